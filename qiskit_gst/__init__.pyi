@@ -9,10 +9,7 @@ from .assessment.goodness import GoodnessOfFit as GoodnessOfFit
 from .assessment.wildcard import WildcardBudget as WildcardBudget
 from .core.dataset import Dataset as Dataset
 from .core.gate_set import GateSet as GateSet
-from .core.models.catalog import Model as Model
-from .core.models.custom import CustomModel as CustomModel
 from .core.sequences import GateSequence as GateSequence
-from .core.simulation import simulate as simulate
 from .design.completeness import DesignCheck as DesignCheck
 from .design.design import Design as Design
 from .design.forecast import Forecast as Forecast
@@ -22,10 +19,13 @@ from .exceptions import GSTWarning as GSTWarning
 from .experiment.device_experiment import DeviceTomography as DeviceTomography
 from .experiment.gst_analysis import GateSetTomographyAnalysis as GateSetTomographyAnalysis
 from .experiment.gst_experiment import GateSetTomography as GateSetTomography
+from .forward.simulation import simulate as simulate
+from .io.counts.reading import read_dataset as read_dataset
+from .io.counts.writing import write_dataset as write_dataset
 from .io.pygsti_objects import from_pygsti as from_pygsti
 from .io.pygsti_objects import to_pygsti as to_pygsti
-from .io.reading import read_dataset as read_dataset
-from .io.writing import write_dataset as write_dataset
+from .models.catalog import Model as Model
+from .models.custom import CustomModel as CustomModel
 from .report.device import plot_device as plot_device
 from .report.gate_errors import plot_gate_errors as plot_gate_errors
 from .report.gate_maps import plot_error_generators as plot_error_generators

@@ -1,14 +1,24 @@
-"""The package's error and warning."""
+"""The package's error and warning, and the mark of a public name."""
 
 import contextlib
 import functools
 import os
 import sys
 import warnings
+from typing import TypeVar
 
 from qiskit.exceptions import QiskitError
 
+_Public = TypeVar("_Public")
 
+
+def public(value: _Public) -> _Public:
+    """Mark a name of the public interface, so that stored files call it ``qiskit_gst.NAME``."""
+    value.__module__ = "qiskit_gst"
+    return value
+
+
+@public
 class GSTError(QiskitError, ValueError):
     """Bad arguments or a bad file. The message names the cause."""
 
@@ -17,6 +27,7 @@ class GSTError(QiskitError, ValueError):
         return str(self.message)
 
 
+@public
 class GSTWarning(UserWarning):
     """A result was produced, but something about it needs the user's attention."""
 

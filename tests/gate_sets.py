@@ -7,7 +7,7 @@ from qiskit.quantum_info import random_unitary
 from scipy.linalg import expm
 
 from qiskit_gst import Dataset, GateSet
-from qiskit_gst.core.layout import Layout
+from qiskit_gst.forward.layout import Layout
 
 RX, RY, RZ = lib.RXGate(np.pi / 2), lib.RYGate(np.pi / 2), lib.RZGate(np.pi / 2)
 

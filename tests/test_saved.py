@@ -1,10 +1,18 @@
 """Files that a release saved. Every later one must open them, so never rewrite them."""
 
+import gzip
 import json
+import pickle
+import re
+import subprocess
+import sys
+import warnings
 from pathlib import Path
 
 import pytest
-from qiskit_experiments.framework import ExperimentDecoder
+import qiskit
+from packaging.version import Version
+from qiskit_experiments.framework import ExperimentDecoder, ExperimentEncoder
 
 from qiskit_gst import (
     Dataset,
@@ -65,3 +73,71 @@ def test_other_encoded_objects_open():
     assert dataset["sx",] == {"0": 3, "1": 0}
     assert sequence == ("a", "b", "b", "b")
     assert (test, budget) == (GoodnessOfFit(1, 2, 3, 0.4), WildcardBudget(0.1, {"sx": 0.2}))
+
+
+FROZEN = sorted(FOLDER.glob("format-*/*.gz"))
+
+
+def opened(path):
+    content = gzip.decompress(path.read_bytes())
+    if path.suffixes[0] == ".pickle":
+        return pickle.loads(content)
+    return json.loads(content, cls=ExperimentDecoder)
+
+
+def check_whole(name, value):
+    """Use a frozen object. The figures are those that the release printed when it saved them."""
+    kind = name.split("-")[0]
+    assert getattr(value, "__name__", type(value).__name__) == kind
+    if kind == "Estimate":
+        assert value.two_delta_logl == pytest.approx(69.0145, abs=1e-3)
+        assert value.metrics.process_infidelity["sx"] == pytest.approx(6.25805e-3, rel=1e-5)
+        assert "sx" in str(value)
+    elif kind == "GateSet":
+        assert sum(value.probabilities(["sx", "rz"]).values()) == pytest.approx(1)
+    elif kind == "Dataset":
+        assert (value + value).counts.sum() == 178_000
+    elif kind == "Design":
+        assert value.forecast().circuits == len(value.sequences) == 89
+    elif kind == "GateSetTomographyAnalysis":
+        assert value.copy().options.model == Model("CPTP", gates={"sx": "H+S"}, spam="TP")
+        assert value.options.gauge[0].gate_weights == {"sx": 2}
+    elif kind in ("GateSetTomography", "DeviceTomography", "BatchExperiment"):
+        assert "without" in name or len(value.circuits()) > 20
+        assert type(value.from_config(value.config())) is type(value)
+    elif kind == "ExperimentData":
+        again = value.experiment.analysis.run(value, plot=False).block_for_results()
+        old, new = (
+            [v.n for v in data.analysis_results("EPG_sx", dataframe=True).value]
+            for data in (value, again)
+        )
+        assert new == pytest.approx(old, abs=1e-5)
+
+
+def open_everything():
+    warnings.simplefilter("error")
+    for path in FROZEN:
+        check_whole(path.name.split(".")[0], opened(path))
+    print(len(FROZEN))
+
+
+def test_every_frozen_file_opens_whole_in_a_new_process():
+    if Version(qiskit.__version__) < Version("2.6"):
+        pytest.skip("the files hold Qiskit 2.6's own pickles and QPY")
+    code = "from tests.test_saved import open_everything; open_everything()"
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=FOLDER.parents[1], capture_output=True, text=True
+    )
+    assert done.stdout.split() == [str(len(FROZEN))], done.stderr
+    assert len(FROZEN) >= 48
+
+
+@pytest.mark.skipif(Version(qiskit.__version__) < Version("2.6"), reason="Qiskit 2.6's pickles")
+def test_new_files_name_no_private_module():
+    for path in FROZEN:
+        value = opened(path)
+        if path.suffixes[0] == ".pickle":
+            content = pickle.dumps(value)
+        else:
+            content = json.dumps(value, cls=ExperimentEncoder).encode()
+        assert set(re.findall(rb"qiskit_gst\.[\w.]+", content)) <= {b"qiskit_gst._compat"}, path

@@ -5,14 +5,15 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from qiskit_gst.analysis.estimate import Estimate
+from qiskit_gst.analysis.estimate import Estimate, derived
 from qiskit_gst.assessment.likelihood_ratio import likelihood_ratio_test
 from qiskit_gst.core.checks import fraction, instance
-from qiskit_gst.core.models.catalog import Model, nests_in
 from qiskit_gst.core.threads import one_blas_thread
-from qiskit_gst.exceptions import GSTError
+from qiskit_gst.exceptions import GSTError, public
+from qiskit_gst.models.catalog import Model, nests_in
 
 
+@public
 @one_blas_thread()
 def compare_models(estimates: Iterable[Estimate], *, level: float = 0.05) -> pd.DataFrame:
     """Test each model against the smallest other one that contains it.
@@ -55,7 +56,7 @@ def compare_models(estimates: Iterable[Estimate], *, level: float = 0.05) -> pd.
         if wider[estimate.model]:
             wide = max(wider[estimate.model], key=lambda w: len(wider[w.model]))
             against, ratio = wide.model, deviance - wide.two_delta_logl
-            free = wide._derived.free_parameters, estimate._derived.free_parameters
+            free = derived(wide).model.free_parameters, derived(estimate).model.free_parameters
             dof, p_value = likelihood_ratio_test(ratio, *free)
         test = against, ratio, dof, p_value, bool(p_value < level)
         rows[estimate.model] = (count, deviance, deviance + 2 * count, *test)
@@ -65,8 +66,8 @@ def compare_models(estimates: Iterable[Estimate], *, level: float = 0.05) -> pd.
 
 
 def _contains(wide: Estimate, small: Estimate) -> bool:
-    outer, inner = wide._record.model, small._record.model
+    outer, inner = derived(wide).record.model, derived(small).record.model
     if not isinstance(inner, Model):
         # Of a user's own model, nothing more is known.
-        inner = Model("TP" if small._derived.trace_preserving else "full")
-    return isinstance(outer, Model) and nests_in(inner, outer, small._record.layout)
+        inner = Model("TP" if derived(small).model.trace_preserving else "full")
+    return isinstance(outer, Model) and nests_in(inner, outer, derived(small).record.layout)

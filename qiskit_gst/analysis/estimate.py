@@ -12,28 +12,28 @@ from uncertainties import UFloat
 
 from qiskit_gst.analysis.derived import LINEAR_SAMPLES, Derived
 from qiskit_gst.analysis.quantities import ElementFunction, uncertain
-from qiskit_gst.analysis.record import Record, decode_record, encode_record, matching_elements
+from qiskit_gst.analysis.record import FitRecord, decode_record, encode_record, matching_elements
 from qiskit_gst.assessment import spam
-from qiskit_gst.assessment.bootstrap import bootstrap_samples
 from qiskit_gst.assessment.error_bars import PROJECTIONS, ConfidenceRegion, sigmas
 from qiskit_gst.assessment.findings import findings_table
-from qiskit_gst.assessment.goodness import GoodnessOfFit
-from qiskit_gst.assessment.tables import (
+from qiskit_gst.assessment.gate_views import (
     GateView,
     eigenvalue_table,
     gate_views,
     metric_table,
     rate_table,
 )
+from qiskit_gst.assessment.goodness import GoodnessOfFit
 from qiskit_gst.assessment.wildcard import WildcardBudget, wildcard_budget
 from qiskit_gst.core.checks import Seed, fraction, one_of, random_generator, whole_number
 from qiskit_gst.core.dataset import Dataset
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.core.serialization import Serializable
 from qiskit_gst.core.threads import one_blas_thread
+from qiskit_gst.estimation.bootstrap import bootstrap_samples
 from qiskit_gst.estimation.fitter import LINEAR_ESTIMATORS, Fitter
 from qiskit_gst.estimation.gauge_options import Gauge, GaugeStage, as_gauge
-from qiskit_gst.exceptions import GSTError, warn
+from qiskit_gst.exceptions import GSTError, public, warn
 from qiskit_gst.io.atomic import atomic_write, check_writable
 from qiskit_gst.io.saved import load_json, save_json
 
@@ -46,6 +46,7 @@ if TYPE_CHECKING:
 _CARRIED = ("metrics", "goodness_of_fit", "spam_error", "caveats", "two_delta_logl")
 
 
+@public
 class Estimate(Serializable):
     """A fitted gate set, with its counts. ``fit`` and ``Estimate.load`` make one.
 
@@ -53,11 +54,11 @@ class Estimate(Serializable):
     come with a ``_std`` column, and the bar is one standard deviation.
     """
 
-    _record: Record
+    _record: FitRecord
     _derived: Derived
 
     @classmethod
-    def _from_record(cls, record: Record, fitter: Fitter | None = None) -> Self:
+    def _from_record(cls, record: FitRecord, fitter: Fitter | None = None) -> Self:
         estimate = cls.__new__(cls)
         estimate._record, estimate._derived = record, Derived(record, fitter)
         return estimate
@@ -113,7 +114,7 @@ class Estimate(Serializable):
     @property
     def nongauge_parameters(self) -> int:
         """The number of the model's parameters that can change a probability."""
-        return self._derived.nongauge_parameters
+        return self._derived.model.nongauge_parameters
 
     @cached_property
     @one_blas_thread()
@@ -371,7 +372,7 @@ class Estimate(Serializable):
                 the gauge in which the estimate does too. ``"layer"``, the only choice on two,
                 puts the error on the first of :meth:`noise_layers`.
         """
-        from qiskit_gst.io.noise_model import to_noise_model  # Aer is slow to import.
+        from qiskit_gst.io.aer_export import to_noise_model  # Aer is slow to import.
 
         return to_noise_model(self.gate_set, self.target, physical_qubits, preparation)
 
@@ -381,7 +382,7 @@ class Estimate(Serializable):
         There is one for each gate. Begin a circuit with that of the preparation, ``"rho"``, and
         put that of the measurement, ``"M"``, just before measuring.
         """
-        from qiskit_gst.io.noise_model import noise_layers
+        from qiskit_gst.io.aer_export import noise_layers
 
         return noise_layers(self.target)
 
@@ -429,3 +430,8 @@ class Estimate(Serializable):
     def __repr__(self) -> str:
         gates = ", ".join(self.target.gates)
         return f"<Estimate: {self.model} model of {gates}, from {len(self.dataset)} circuits>"
+
+
+def derived(estimate: Estimate) -> Derived:
+    """Return the objects behind an estimate, for the other files of this package."""
+    return estimate._derived

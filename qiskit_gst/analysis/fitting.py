@@ -7,15 +7,12 @@ from typing import Any
 import numpy as np
 
 from qiskit_gst.analysis.estimate import Estimate
-from qiskit_gst.analysis.record import Record, matching_elements
+from qiskit_gst.analysis.record import FitRecord, matching_elements
 from qiskit_gst.assessment.information import information_at, undetermined_directions
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import gate_names, instance, listing, no_more_options, one_of
 from qiskit_gst.core.dataset import Dataset, origin
 from qiskit_gst.core.gate_set import GateSet
-from qiskit_gst.core.layout import Layout
-from qiskit_gst.core.models.catalog import Model, as_model
-from qiskit_gst.core.models.custom import CustomModel
 from qiskit_gst.core.sequences import Word, as_word
 from qiskit_gst.core.standard_gates import infer_target
 from qiskit_gst.core.threads import one_blas_thread
@@ -24,7 +21,10 @@ from qiskit_gst.estimation.gauge_options import GaugeStage, as_gauge
 from qiskit_gst.estimation.labels import find_relabeling
 from qiskit_gst.estimation.linear import SpanError, invert
 from qiskit_gst.estimation.problem import Problem
-from qiskit_gst.exceptions import GSTError, warn
+from qiskit_gst.exceptions import GSTError, public, warn
+from qiskit_gst.forward.layout import Layout
+from qiskit_gst.models.catalog import Model, as_model
+from qiskit_gst.models.custom import CustomModel
 
 # The Fisher matrix has the square of this many entries: 290 MB.
 MAX_ELEMENTS = 6000
@@ -32,6 +32,7 @@ MAX_ELEMENTS = 6000
 _FEWEST_SHOTS = 20
 
 
+@public
 @one_blas_thread()
 def fit(
     dataset: Dataset,
@@ -74,10 +75,11 @@ def fit(
     doubts = tuple(_doubts(fitter, result))
     for doubt in doubts:
         warn(doubt)
-    record = Record(dataset, layout, *options, reference, result, doubts)
+    record = FitRecord(dataset, layout, *options, reference, result, doubts)
     return Estimate._from_record(record, fitter)
 
 
+@public
 @dataclass(frozen=True, eq=False)
 class LinearEstimate:
     """The result of :func:`linear_gst`.
@@ -95,6 +97,7 @@ class LinearEstimate:
     meas_fiducials: tuple[Word, ...]
 
 
+@public
 @one_blas_thread()
 def linear_gst(
     dataset: Dataset,

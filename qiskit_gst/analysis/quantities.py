@@ -10,8 +10,8 @@ from uncertainties.core import Variable
 from qiskit_gst.assessment.error_bars import ErrorBars
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.gate_set import GateSet
-from qiskit_gst.core.layout import Layout
 from qiskit_gst.exceptions import GSTError
+from qiskit_gst.forward.layout import Layout
 
 
 def uncertain(value: float, std: float) -> UFloat:

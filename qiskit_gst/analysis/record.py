@@ -10,11 +10,11 @@ from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import instance, one_of
 from qiskit_gst.core.dataset import Dataset
 from qiskit_gst.core.gate_set import GateSet
-from qiskit_gst.core.layout import Layout
-from qiskit_gst.core.models.catalog import AnyModel, Model
 from qiskit_gst.estimation.fitter import ESTIMATORS, Fit
 from qiskit_gst.estimation.gauge_options import Gauge, GaugeStage, as_gauge
 from qiskit_gst.exceptions import GSTError
+from qiskit_gst.forward.layout import Layout
+from qiskit_gst.models.catalog import AnyModel, Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +35,18 @@ class SavedModel:
     parameters: dict[str, tuple[float, float]]
     root: Array
 
+    @property
+    def free_parameters(self) -> float:
+        """The non-gauge parameters, since it is not known which bounds were active."""
+        return self.nongauge_parameters
+
+    def named_parameters(self, error_bars: object) -> dict[str, tuple[float, float]]:
+        """Return the parameters, with the error bars that were saved."""
+        return self.parameters
+
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class FitRecord:
     """The inputs and the outputs of a fit.
 
     Attributes:
@@ -73,7 +82,7 @@ def matching_elements(layout: Layout, gate_set: GateSet, name: str) -> Array:
     raise GSTError(f"{name} has dimension {gate_set.dimension}, and the target {layout.dimension}.")
 
 
-def encode_record(record: Record) -> dict[str, Any]:
+def encode_record(record: FitRecord) -> dict[str, Any]:
     """Return the record as plain JSON values. Its model must not be a ``CustomModel``."""
     layout, fit, model, gauge = record.layout, record.fit, record.model, record.gauge
 
@@ -110,7 +119,7 @@ def _pairs(layout: Layout) -> list[Any]:
     return [[name, list(outcomes)] for name, outcomes in layout.outcomes.items()]
 
 
-def decode_record(value: dict[str, Any]) -> Record:
+def decode_record(value: dict[str, Any]) -> FitRecord:
     """Invert ``encode_record``."""
     saved, (gates, preparations, measurements) = (
         GateSet.__json_decode__(value["target"]),
@@ -134,7 +143,7 @@ def decode_record(value: dict[str, Any]) -> Record:
         model = Model.__json_decode__(value["model"])
     gauge, samples = value["gauge"], value["samples"]
     tp_elements = elements("tp_gate_set") if value["tp_gate_set"] else None
-    return Record(
+    return FitRecord(
         Dataset.__json_decode__(value["dataset"]),
         layout,
         model,

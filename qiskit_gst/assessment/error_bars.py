@@ -8,9 +8,10 @@ import numpy as np
 from scipy.special import chdtri
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.core.models.space import ParameterSpace
-from qiskit_gst.estimation.gauge import GaugeFixer, project_along
-from qiskit_gst.exceptions import GSTError
+from qiskit_gst.estimation.gauge import GaugeFixer
+from qiskit_gst.exceptions import GSTError, public
+from qiskit_gst.forward.gauge_group import project_along
+from qiskit_gst.models.space import ParameterSpace
 
 PROJECTIONS = ("gauge", "orthogonal", "minimal", "intrinsic")
 
@@ -106,6 +107,7 @@ def sigmas(level: float, dimensions: int = 1) -> float:
     return float(np.sqrt(chdtri(dimensions, 1 - level)))
 
 
+@public
 @dataclass(frozen=True, eq=False)
 class ConfidenceRegion:
     """An ellipsoid that holds the true values of several quantities together.

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri, ndtri
 
+from qiskit_gst.assessment.gate_views import GateView
 from qiskit_gst.assessment.metrics import oriented
-from qiskit_gst.assessment.tables import GateView
 from qiskit_gst.core import basis
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.generators import generator_labels

@@ -10,12 +10,13 @@ from scipy.special import chdtrc, chdtri
 from qiskit_gst.assessment.information import information_at, undetermined_directions
 from qiskit_gst.assessment.moments import absorption, circuit_means, circuit_variances
 from qiskit_gst.core.basis import Array
-from qiskit_gst.core.fisher import leverages
-from qiskit_gst.core.models.space import ParameterSpace
 from qiskit_gst.core.serialization import Serializable
-from qiskit_gst.core.simulation import normalized
-from qiskit_gst.estimation.objectives import circuit_deviances, fisher_weights
+from qiskit_gst.estimation.objectives import circuit_deviances
 from qiskit_gst.estimation.problem import Problem
+from qiskit_gst.exceptions import public
+from qiskit_gst.forward.fisher import fisher_weights, leverages
+from qiskit_gst.forward.simulation import normalized
+from qiskit_gst.models.space import ParameterSpace
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,6 +25,7 @@ REJECTION_LEVEL = 1e-3
 FAMILY_LEVEL = 0.05
 
 
+@public
 @dataclass(frozen=True)
 class GoodnessOfFit(Serializable):
     """The test of Markovianity, made on the TP fit whatever model is reported.

@@ -7,15 +7,11 @@ from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.core.fisher import fisher_matrix
-from qiskit_gst.core.models.space import ParameterSpace
-from qiskit_gst.estimation.fitter import Fit, Fitter
 from qiskit_gst.estimation.gauge import intertwiner
-from qiskit_gst.estimation.interior_point import barrier_hessian
-from qiskit_gst.estimation.objectives import Likelihood, fisher_weights
-from qiskit_gst.estimation.optimization import Optimization, frame_directions, orthonormal
+from qiskit_gst.estimation.optimization import frame_directions, orthonormal
 from qiskit_gst.estimation.problem import Problem
-from qiskit_gst.estimation.search import error_floor
+from qiskit_gst.forward.fisher import fisher_matrix, fisher_weights
+from qiskit_gst.models.space import ParameterSpace
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,53 +56,33 @@ def information_at(
     return Information(space, parameters, fisher, dtrtri(cholesky(total))[0])
 
 
-def constrained_information(fitter: Fitter, fit: Fit, mu: float) -> Information:
-    """Return the information, with the curvature of ``mu`` times the constraints' barrier.
-
-    At the estimate itself that curvature is infinite wherever a constraint is active. So it is
-    taken where the likelihood and the barrier balance.
-    """
-    space, problem = fitter.space, fitter.used
-    parameters, stiffness = space.parameters(fit.elements), np.zeros((space.size,) * 2)
-    frame = frame_directions(space) if fit.pinned else None
-    if space.cones:
-        start = space.interior(fit.elements, error_floor(problem))
-        search = Optimization(space, problem.table, Likelihood(problem.counts), pinned=frame)
-        parameters = search.follow_barrier(start, mu).parameters
-        inverses = [np.linalg.inv(cone.matrices(parameters)) for cone in space.cones]
-        barrier_hessian(space.cones, inverses, [mu * inverse for inverse in inverses], stiffness)
-    if frame is not None:
-        stiffness += 1e14 * frame.T @ frame
-    return information_at(space, problem, parameters, stiffness)
-
-
-def covariance_root(fitter: Fitter, fit: Fit, information: Information) -> tuple[Array, Array]:
-    """Return a point in the gauge of ``fit``, and there a root of the elements' covariance.
+def covariance_root(elements: Array, information: Information) -> tuple[Array, Array]:
+    """Return a point in the gauge of ``elements``, and there a root of the elements' covariance.
 
     The covariance still includes the gauge directions. Under constraints it is the likelihood's
     second moment about the estimate, which lies on the boundary. That covers most of the bias
     that clipping many eigenvalues at zero gives to an infidelity.
     """
-    space, layout = fitter.space, fitter.problem.layout
+    space, layout = information.space, information.space.layout
     point, root = space.elements(information.parameters), information.element_root()
     if not space.cones:
         return point, root
-    matrix = intertwiner(layout, point, fit.elements, space.generators)
+    matrix = intertwiner(layout, point, elements, space.generators)
     point, root = layout.transform(point, matrix), layout.transform(root.T, matrix).T
     # With r eigenvalues of one matrix at zero, the likelihood's mean lies r times as far inside as
     # the balance point. With r = d/2 that offset matches the bias measured on one and two qubits.
-    return point, np.column_stack([root, layout.dimension / 2 * (point - fit.elements)])
+    return point, np.column_stack([root, layout.dimension / 2 * (point - elements)])
 
 
-def nongauge_parameters(space: ParameterSpace, fit: Fit) -> int:
+def nongauge_parameters(space: ParameterSpace, elements: Array, pinned: bool) -> int:
     """Return the number of the model's parameters that can change a probability."""
-    parameters = space.parameters(fit.elements)
+    parameters = space.parameters(elements)
     count = space.size
     if space.is_custom:
         columns = space.tangent(parameters).push(np.eye(count))
         count = orthonormal(columns / (np.linalg.norm(columns, axis=0) + 1e-300))[0].shape[1]
-    gauge = orthonormal(space.layout.gauge_directions(fit.elements, space.generators).T)[0]
-    return count - gauge.shape[1] - (len(frame_directions(space)) if fit.pinned else 0)
+    gauge = orthonormal(space.layout.gauge_directions(elements, space.generators).T)[0]
+    return count - gauge.shape[1] - (len(frame_directions(space)) if pinned else 0)
 
 
 def undetermined_directions(information: Information) -> int:

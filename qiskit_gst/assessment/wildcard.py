@@ -10,9 +10,10 @@ from scipy.special import xlogy
 from qiskit_gst.assessment.goodness import Violation
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.serialization import Serializable
-from qiskit_gst.exceptions import GSTError
+from qiskit_gst.exceptions import GSTError, public
 
 
+@public
 @dataclass(frozen=True)
 class WildcardBudget(Serializable):
     """How far predictions must be allowed to move, in total variation distance, to pass the tests.

@@ -5,15 +5,15 @@ from argparse import Namespace
 from qiskit_gst.analysis.estimate import Estimate
 from qiskit_gst.analysis.fitting import fit
 from qiskit_gst.cli.arguments import gate_list
+from qiskit_gst.cli.output import deliver
 from qiskit_gst.cli.paths import check_outputs
-from qiskit_gst.cli.results import deliver
 from qiskit_gst.cli.terminal import plain_warnings, tell, working
 from qiskit_gst.core.dataset import Dataset
-from qiskit_gst.core.models.catalog import as_model
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.io.atomic import as_path
-from qiskit_gst.io.reading import read_dataset
+from qiskit_gst.io.counts.reading import read_dataset
 from qiskit_gst.io.targets import read_target
+from qiskit_gst.models.catalog import as_model
 
 # What a shell reports for a command that a closed pipe has stopped.
 _CLOSED_PIPE = 141
@@ -96,7 +96,7 @@ def _fit(arguments: Namespace, warned: list[str]) -> None:
 
 
 def _design(arguments: Namespace, _: list[str]) -> None:
-    from qiskit_gst.cli.design import write_design  # The other commands need none of its imports.
+    from qiskit_gst.cli.template import write_design  # The other commands need none of its imports.
 
     write_design(arguments)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.io.atomic import as_path, check_writable
-from qiskit_gst.io.reading import read_dataset
+from qiskit_gst.io.counts.reading import read_dataset
 
 _OWN_OUTPUT = (b'{"qiskit_gst":"Estimate"', b"<!doctype html>")
 _COUNT_SUFFIXES = (".txt", ".csv", ".tsv")

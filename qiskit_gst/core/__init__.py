@@ -1,1 +1,1 @@
-"""Gate sets, sequences, counts, models, and probabilities with their derivatives."""
+"""Values: bases, gate sets, sequences, counts, error generators and distances."""

@@ -55,6 +55,16 @@ def gate_names(names: Iterable[str] | None, gates: Collection[str], name: str) -
     return tuple(gate for gate in gates if gate in chosen)
 
 
+def checked_qubits(physical_qubits: Any) -> tuple[int, ...]:
+    """Return ``physical_qubits`` as a tuple, if it is a list of distinct qubit numbers."""
+    if isinstance(physical_qubits, str) or not isinstance(physical_qubits, Iterable):
+        raise GSTError(f"physical_qubits must be a list such as [0], not {physical_qubits!r:.80}.")
+    qubits = tuple(whole_number(qubit, "A physical qubit", minimum=0) for qubit in physical_qubits)
+    if not qubits or len(set(qubits)) < len(qubits):
+        raise GSTError(f"physical_qubits must list one or more distinct qubits, not {qubits}.")
+    return qubits
+
+
 def no_more_options(options: Collection[str], function: str) -> None:
     """Refuse the keyword arguments that ``function`` did not recognise."""
     if options:

@@ -12,11 +12,12 @@ from qiskit_gst.core.basis import Array, frozen
 from qiskit_gst.core.checks import listing
 from qiskit_gst.core.sequences import GateSequence, as_sequence, sequence_key
 from qiskit_gst.core.serialization import Serializable
-from qiskit_gst.exceptions import GSTError, warn
+from qiskit_gst.exceptions import GSTError, public, warn
 
 _WIDEST_COMPLETED = 4
 
 
+@public
 class Dataset(Mapping[Any, dict[str, float]], Serializable):
     """A read-only mapping from a sequence of gate names to its counts.
 
@@ -73,7 +74,7 @@ class Dataset(Mapping[Any, dict[str, float]], Serializable):
             data: Its ``ExperimentData``, or that of a composite or whole-device experiment.
             physical_qubits: Which experiment to take, if the data hold several.
         """
-        from qiskit_gst.core.experiment_counts import experiment_rows  # Loads the transpiler.
+        from qiskit_gst.io.counts.job_records import experiment_rows  # Loads the transpiler.
 
         return cls(experiment_rows(data, physical_qubits))
 

@@ -14,9 +14,10 @@ from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import Seed, fraction, listing, one_of, random_generator
 from qiskit_gst.core.sequences import Word, as_sequence
 from qiskit_gst.core.serialization import Serializable
-from qiskit_gst.exceptions import GSTError
+from qiskit_gst.exceptions import GSTError, public
 
 
+@public
 class GateSet(Serializable):
     """Preparations, gates and measurements, as read-only real arrays in one basis.
 
@@ -107,7 +108,7 @@ class GateSet(Serializable):
             gates: A Qiskit gate or ``QuantumCircuit`` for each name, such as ``experiment.gates``.
             physical_qubits: The qubits that the gates act on.
         """
-        from qiskit_gst.core.noise import gate_set_from_noise_model  # Aer is slow to import.
+        from qiskit_gst.devices.aer_noise import gate_set_from_noise_model  # Aer is slow to import.
 
         return gate_set_from_noise_model(noise_model, gates, physical_qubits)
 

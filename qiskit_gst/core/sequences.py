@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from qiskit_gst.core.checks import whole_number
-from qiskit_gst.exceptions import GSTError
+from qiskit_gst.exceptions import GSTError, public
 
 Word: TypeAlias = tuple[str, ...]
 
@@ -23,6 +23,7 @@ _PRIME = 2**127 - 1
 _RADIX = 0x5851F42D4C957F2D14057B7EF767814F
 
 
+@public
 class GateSequence(Sequence[str]):
     """The circuit ``prep_fiducial + germ * power + meas_fiducial``, in time order.
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from qiskit_gst.exceptions import GSTError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Serializable(ABC):

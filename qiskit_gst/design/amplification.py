@@ -12,9 +12,9 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from qiskit_gst.core.basis import Array, nearest_unitary, operator_basis
-from qiskit_gst.core.gauge import gauge_generators
-from qiskit_gst.core.layout import Layout
 from qiskit_gst.core.sequences import Word
+from qiskit_gst.forward.gauge_group import gauge_generators
+from qiskit_gst.forward.layout import Layout
 
 # Eigenvalues closer than this are one. The gauge is resolved more finely, so that a direction
 # which a tiny error turns into gauge is never asked to be amplified.

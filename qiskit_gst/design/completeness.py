@@ -7,19 +7,21 @@ import numpy as np
 
 from qiskit_gst.core.basis import Array, basis_labels
 from qiskit_gst.core.checks import listing
-from qiskit_gst.core.layout import Layout
 from qiskit_gst.core.sequences import Word
 from qiskit_gst.design.amplification import Amplifier, gaps
 from qiskit_gst.design.depths import BaseCircuit
 from qiskit_gst.design.fiducials import Side, direction_names
 from qiskit_gst.design.pairs import Probe
-from qiskit_gst.design.request import Block
+from qiskit_gst.design.request import Plaquette
+from qiskit_gst.exceptions import public
+from qiskit_gst.forward.layout import Layout
 
 _NAMED = 4
 # A singular value of the fiducials that shot noise would hide. Good ones are near 1.
 _FAINT = 0.03
 
 
+@public
 @dataclass(frozen=True)
 class DesignCheck:
     """What ``Design.check`` found. Printing it gives a summary.
@@ -84,11 +86,11 @@ def check_design(
     preps: Sequence[Word],
     meas: Sequence[Word],
     germs: Sequence[Word],
-    blocks: Sequence[Block],
+    blocks: Sequence[Plaquette],
 ) -> DesignCheck:
     """Check the circuits in ``blocks``, at the unitary gates of ``layout``."""
     amplifier, sides = Amplifier(layout), (Side(layout, True), Side(layout, False))
-    deepest: Mapping[Word, Block] = {
+    deepest: Mapping[Word, Plaquette] = {
         block[0]: block for block in sorted(blocks, key=lambda block: block[1]) if block[0] in germs
     }
     everything = range(len(preps) * len(meas))

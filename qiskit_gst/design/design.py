@@ -8,7 +8,6 @@ from typing import Any, Self
 
 from qiskit_gst.core import checks
 from qiskit_gst.core.gate_set import GateSet
-from qiskit_gst.core.layout import Layout
 from qiskit_gst.core.sequences import GateSequence, Word, as_word, sequence_key
 from qiskit_gst.core.serialization import Serializable
 from qiskit_gst.core.threads import one_blas_thread
@@ -25,20 +24,22 @@ from qiskit_gst.design.forecast import (
 from qiskit_gst.design.pairs import REDUCTIONS
 from qiskit_gst.design.request import (
     MAX_CIRCUITS,
-    Block,
-    Request,
+    Plaquette,
+    Search,
     Words,
     circuit_blocks,
     fiducials_and_germs,
     germ_limits,
     unitary_target,
 )
-from qiskit_gst.exceptions import GSTError, warn
+from qiskit_gst.exceptions import GSTError, public, warn
+from qiskit_gst.forward.layout import Layout
 
 _DEFAULT_FRACTION = 0.25
 _LISTED = 12
 
 
+@public
 @dataclass(frozen=True, repr=False)
 class Design(Serializable):
     """The circuits of a GST experiment. Make one with :meth:`create`. Printing gives a summary.
@@ -58,7 +59,7 @@ class Design(Serializable):
     meas_fiducials: Words
     germs: Words
     depths: tuple[int, ...]
-    _blocks: tuple[Block, ...]
+    _blocks: tuple[Plaquette, ...]
     # The gates that were designed for. They differ from the target if they came from an estimate.
     _unitaries: GateSet
 
@@ -113,7 +114,7 @@ class Design(Serializable):
         """
         checks.no_more_options(unknown, "Design.create")
         ideal, layout = unitary_target(target, fixed_gates)
-        request = Request.checked(layout, prep_fiducials, meas_fiducials, germs, seed)
+        request = Search.checked(layout, prep_fiducials, meas_fiducials, germs, seed)
         fraction = _checked_fraction(pair_reduction, pair_fraction)
         limits = germ_limits(germ_depths, layout)
         rates = error_rates(layout, backend, physical_qubits, gate_errors)
@@ -266,7 +267,9 @@ class Design(Serializable):
 
 
 @lru_cache(maxsize=16)
-def _sequences(preps: Words, meas: Words, blocks: tuple[Block, ...]) -> tuple[GateSequence, ...]:
+def _sequences(
+    preps: Words, meas: Words, blocks: tuple[Plaquette, ...]
+) -> tuple[GateSequence, ...]:
     found: dict[int, GateSequence] = {}
     for germ, power, pairs in blocks:
         for pair in range(len(preps) * len(meas)) if pairs is None else pairs:
@@ -275,7 +278,7 @@ def _sequences(preps: Words, meas: Words, blocks: tuple[Block, ...]) -> tuple[Ga
     return tuple(found.values())
 
 
-def _block(base: dict[str, Any], pair_count: int, deepest: int) -> Block:
+def _block(base: dict[str, Any], pair_count: int, deepest: int) -> Plaquette:
     germ, power, pairs = as_word(base["germ"]), checked_depth(base["power"], "power"), base["pairs"]
     if pairs is not None:
         pairs = tuple(checks.whole_number(pair, "A fiducial pair", minimum=0) for pair in pairs)
@@ -313,7 +316,7 @@ def _stops(
 
 
 @one_blas_thread()
-def _warn_of_gaps(request: Request, layout: Layout, preps: Words, meas: Words) -> None:
+def _warn_of_gaps(request: Search, layout: Layout, preps: Words, meas: Words) -> None:
     """Warn rather than refuse, since the user may want a partial experiment."""
     found = fiducial_gaps(Side(layout, True), preps) + fiducial_gaps(Side(layout, False), meas)
     if request.germs:

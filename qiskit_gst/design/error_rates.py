@@ -13,8 +13,8 @@ from qiskit.transpiler import Target
 
 from qiskit_gst.core.basis import Array, unitary_to_transfer
 from qiskit_gst.core.checks import fraction, listing, one_of, whole_number
-from qiskit_gst.core.layout import Layout
 from qiskit_gst.exceptions import GSTError
+from qiskit_gst.forward.layout import Layout
 
 # The overlap, as a process fidelity, at which a gate is taken to be a backend's instruction.
 _SAME = 1 - 1e-4

@@ -9,9 +9,9 @@ import numpy as np
 
 from qiskit_gst.core.basis import Array, basis_labels, nearest_unitary
 from qiskit_gst.core.checks import listing
-from qiskit_gst.core.layout import Layout
 from qiskit_gst.core.sequences import Word, as_word
 from qiskit_gst.exceptions import GSTError
+from qiskit_gst.forward.layout import Layout
 
 # What playing a gate costs, and the share of a fiducial's signal that each unit of cost takes.
 _FIXED_COST, _LOCAL_COST, _ENTANGLING_COST = 0.3, 1.0, 5.0

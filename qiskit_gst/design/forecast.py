@@ -8,15 +8,16 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, orth
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.core.circuits import CircuitTable
-from qiskit_gst.core.fisher import fisher_matrix
 from qiskit_gst.core.gate_set import GateSet
-from qiskit_gst.core.gauge import gauge_generators, tp_tangent
-from qiskit_gst.core.layout import Layout
 from qiskit_gst.core.sequences import GateSequence
 from qiskit_gst.design.amplification import gate_gauge
 from qiskit_gst.design.error_rates import ErrorRates, depolarization
-from qiskit_gst.exceptions import GSTError
+from qiskit_gst.exceptions import GSTError, public
+from qiskit_gst.forward.circuit_table import CircuitTable
+from qiskit_gst.forward.fisher import fisher_matrix, fisher_weights
+from qiskit_gst.forward.gauge_group import project_along
+from qiskit_gst.forward.layout import Layout
+from qiskit_gst.models.catalog import Model, parameter_space
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +28,7 @@ DEFAULT_SPAM_ERROR = 1e-2
 _GAUGE_TOLERANCE = 1e-6
 
 
+@public
 @dataclass(frozen=True, eq=False)
 class Forecast:
     """What ``Design.forecast`` expects. Printing it gives a summary.
@@ -98,13 +100,13 @@ def forecast_design(
 
 def gate_covariance(table: CircuitTable, elements: Array, shots: float) -> Array:
     """Return the covariance of the gates' free entries, orthogonal to the gauge's moves of them."""
-    layout, tangent = table.layout, tp_tangent(table.layout)
-    # An outcome expected less than once says no more than one that is expected once.
-    weights = shots / np.maximum(table.probabilities(elements), min(1 / shots, 1e-3))
+    layout = table.layout
+    space = parameter_space(Model("TP"), layout)
+    parameters = space.parameters(elements)
+    weights = fisher_weights(table.probabilities(elements), np.full(len(table), shots))
     fisher = fisher_matrix(table, elements, weights, trace_preserving=True)
-    fisher = tangent.T @ (tangent.T @ fisher).T
-    # Each parameter is the element at which its column of the tangent is +1.
-    moves = layout.gauge_directions(elements, gauge_generators(layout)) @ (tangent > 0)
+    fisher = space.tangent(parameters).sandwich(fisher)
+    moves = space.gauge_directions(parameters, space.generators).T
     scale = np.sqrt(np.maximum(fisher.diagonal(), 1e-300))
     gauge = orth((moves * scale).T, rcond=1e-12)
     try:
@@ -120,5 +122,5 @@ def gate_covariance(table: CircuitTable, elements: Array, shots: float) -> Array
     gate_moves = gate_gauge(layout, elements, _GAUGE_TOLERANCE)
     size = gate_moves.shape[1]
     picks = np.zeros((len(fisher), size))
-    picks[:size] = (np.eye(size) - gate_moves.T @ gate_moves) / scale[:size, None]
+    picks[:size] = project_along(gate_moves, gate_moves, np.eye(size)) / scale[:size, None]
     return picks.T @ cho_solve(factor, picks)

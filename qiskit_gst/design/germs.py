@@ -7,11 +7,11 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.core.layout import Layout
 from qiskit_gst.core.sequences import Word
 from qiskit_gst.design.amplification import Amplifier, gaps
 from qiskit_gst.design.fiducials import quarter_turn
 from qiskit_gst.exceptions import GSTError
+from qiskit_gst.forward.layout import Layout
 
 # Once the set is complete, a germ must repay its share of the shots this many times over.
 _WORTH = 2.0

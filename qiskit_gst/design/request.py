@@ -10,7 +10,6 @@ import numpy as np
 
 from qiskit_gst.core import checks
 from qiskit_gst.core.gate_set import GateSet, nearest_ideal
-from qiskit_gst.core.layout import Layout
 from qiskit_gst.core.sequences import Word, as_word
 from qiskit_gst.core.threads import one_blas_thread
 from qiskit_gst.design.amplification import Amplifier
@@ -25,6 +24,7 @@ from qiskit_gst.design.fiducials import (
 from qiskit_gst.design.germs import scenarios, select_germs
 from qiskit_gst.design.pairs import Probe, Reducer
 from qiskit_gst.exceptions import GSTError
+from qiskit_gst.forward.layout import Layout
 
 MAX_DIMENSION = 6
 MAX_PARAMETERS = 3600
@@ -36,11 +36,11 @@ _NEARLY_UNITARY = 0.25
 
 Words = tuple[Word, ...]
 # A germ, its power, and the fiducial pairs around it. None stands for all of them.
-Block = tuple[Word, int, tuple[int, ...] | None]
+Plaquette = tuple[Word, int, tuple[int, ...] | None]
 
 
 @dataclass(frozen=True)
-class Request:
+class Search:
     """All that decides the fiducials and the germs. Equal requests share one search.
 
     Attributes:
@@ -58,7 +58,7 @@ class Request:
     seed: int
 
     @classmethod
-    def checked(cls, layout: Layout, preps: Any, meas: Any, germs: Any, seed: Any) -> "Request":
+    def checked(cls, layout: Layout, preps: Any, meas: Any, germs: Any, seed: Any) -> "Search":
         """Check the user's arguments."""
         if preps is not None:
             preps = Side(layout, True).accept(preps, "prep_fiducials")
@@ -144,7 +144,7 @@ def germ_limits(germ_depths: Any, layout: Layout) -> dict[Word, int]:
 
 @lru_cache(maxsize=64)
 @one_blas_thread()
-def fiducials_and_germs(request: Request) -> tuple[Words, Words, Words]:
+def fiducials_and_germs(request: Search) -> tuple[Words, Words, Words]:
     """Search for whichever of the three the user did not give."""
     amplifiers = request.amplifiers()
     sides = Side(amplifiers[0].layout, True), Side(amplifiers[0].layout, False)
@@ -160,12 +160,12 @@ def fiducials_and_germs(request: Request) -> tuple[Words, Words, Words]:
 @lru_cache(maxsize=256)
 @one_blas_thread()
 def circuit_blocks(
-    request: Request,
+    request: Search,
     limits: tuple[int, ...],
     depths: tuple[int, ...],
     reduction: str | None,
     fraction: float,
-) -> tuple[Block, ...]:
+) -> tuple[Plaquette, ...]:
     """Return the circuits of linear inversion, then those of each depth."""
     preps, meas, germs = fiducials_and_germs(request)
     amplifiers = request.amplifiers()

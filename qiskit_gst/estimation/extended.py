@@ -5,16 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.core.circuits import CircuitTable
 from qiskit_gst.core.gate_set import GateSet
-from qiskit_gst.core.layout import Layout
-from qiskit_gst.core.models.catalog import Model, parameter_space
 from qiskit_gst.core.sequences import GateSequence, Word, sequence_key
 from qiskit_gst.estimation.linear import Inversion, frequency_matrix
 from qiskit_gst.estimation.objectives import LeastSquares
 from qiskit_gst.estimation.optimization import Optimization
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.exceptions import GSTError
+from qiskit_gst.forward.circuit_table import CircuitTable
+from qiskit_gst.forward.layout import Layout
+from qiskit_gst.models.catalog import Model, parameter_space
 
 
 def extended_linear(problem: Problem, inversion: Inversion) -> tuple[Array, bool]:

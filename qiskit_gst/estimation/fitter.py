@@ -7,8 +7,6 @@ import numpy as np
 from scipy.special import chdtri
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.core.models.catalog import AnyModel, Model, parameter_space
-from qiskit_gst.core.models.space import ParameterSpace
 from qiskit_gst.estimation.extended import extended_linear
 from qiskit_gst.estimation.gauge import GaugeFixer
 from qiskit_gst.estimation.gauge_options import Gauge
@@ -20,6 +18,8 @@ from qiskit_gst.estimation.quasi_newton import Solution
 from qiskit_gst.estimation.search import error_floor, search_model, search_tp
 from qiskit_gst.estimation.staged import StagedFit
 from qiskit_gst.exceptions import GSTError
+from qiskit_gst.models.catalog import AnyModel, Model, parameter_space
+from qiskit_gst.models.space import ParameterSpace
 
 ESTIMATORS = ("MLE", "chi2", "LGST", "LGST-MLE", "eLGST")
 LINEAR_ESTIMATORS = ("LGST", "eLGST")

@@ -9,13 +9,13 @@ from scipy.linalg import expm
 from qiskit_gst.core import basis, distances
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import one_of
-from qiskit_gst.core.gauge import combinations_without
-from qiskit_gst.core.layout import Layout
-from qiskit_gst.core.models.cones import barrier_order, margin
-from qiskit_gst.core.models.space import ParameterSpace
 from qiskit_gst.estimation.gauge_options import Gauge, GaugeStage
 from qiskit_gst.estimation.interior_point import Chart, interior_point
 from qiskit_gst.estimation.quasi_newton import factorize
+from qiskit_gst.forward.gauge_group import combinations_without, project_along
+from qiskit_gst.forward.layout import Layout
+from qiskit_gst.models.cones import barrier_order, margin
+from qiskit_gst.models.space import ParameterSpace
 
 
 @dataclass(frozen=True, eq=False)
@@ -230,17 +230,6 @@ class GaugeFixer:
             ]
             changes = project_along(np.concatenate(moves), np.concatenate(tests), changes)
         return changes
-
-
-def project_along(directions: Array, tests: Array, changes: Array) -> Array:
-    """Move each column of ``changes`` along the rows ``directions`` until ``tests`` give zero."""
-    if not len(directions):
-        return changes
-    sizes = np.linalg.norm(tests, axis=1, keepdims=True)
-    tests = tests / np.maximum(sizes, 1e-9 * sizes.max() + 1e-300)
-    return changes - directions.T @ (
-        np.linalg.pinv(tests @ directions.T, 1e-10) @ (tests @ changes)
-    )
 
 
 def intertwiner(layout: Layout, elements: Array, reference: Array, generators: Array) -> Array:

@@ -8,9 +8,10 @@ from typing import Any, Self, TypeAlias
 
 from qiskit_gst.core.checks import instance, one_of
 from qiskit_gst.core.serialization import Serializable
-from qiskit_gst.exceptions import GSTError
+from qiskit_gst.exceptions import GSTError, public
 
 
+@public
 @dataclass(frozen=True, kw_only=True)
 class GaugeStage(Serializable):
     """One gauge optimisation: a weighted distance to the reference, minimised over a group.

@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from qiskit_gst.core.basis import Array, dagger
-from qiskit_gst.core.models.cones import Cone, barrier_order
 from qiskit_gst.estimation.quasi_newton import Solution, factorize
+from qiskit_gst.models.cones import Cone, barrier_order
 
 
 @dataclass(frozen=True, eq=False)

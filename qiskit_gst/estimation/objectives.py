@@ -6,10 +6,9 @@ from typing import Protocol
 import numpy as np
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.core.simulation import normalized
+from qiskit_gst.forward.fisher import ZERO_RADIUS
+from qiskit_gst.forward.simulation import normalized
 
-# Expected count below which the cost of an outcome that never occurred is rounded off.
-ZERO_RADIUS = 0.05
 _OUTLIER = 5
 
 
@@ -130,11 +129,6 @@ def observed_chi_squared(counts: Array, *, robust: bool = False) -> LeastSquares
     """
     shots = counts.sum(axis=1, keepdims=True)
     return (RobustSquares if robust else LeastSquares)(counts / shots, shots**2 / (counts + 0.5))
-
-
-def fisher_weights(probabilities: Array, shots: Array) -> Array:
-    """Return N/p, which makes ``fisher_matrix`` the Fisher information, capped near p = 0."""
-    return shots[:, None] ** 2 / np.maximum(shots[:, None] * probabilities, ZERO_RADIUS)
 
 
 def circuit_deviances(probabilities: Array, counts: Array, trace_preserving: bool = True) -> Array:

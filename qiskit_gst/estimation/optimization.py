@@ -7,20 +7,18 @@ from scipy.linalg import expm
 from scipy.linalg.blas import dsyr2k
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.core.circuits import CircuitTable
-from qiskit_gst.core.fisher import fisher_matrix
-from qiskit_gst.core.gauge import combinations_without
-from qiskit_gst.core.models.cones import barrier_order
-from qiskit_gst.core.models.space import ParameterSpace
 from qiskit_gst.estimation.interior_point import Chart, interior_point
 from qiskit_gst.estimation.objectives import Objective
 from qiskit_gst.estimation.quasi_newton import Solution, minimize
+from qiskit_gst.estimation.settings import solver_settings
+from qiskit_gst.forward.circuit_table import CircuitTable
+from qiskit_gst.forward.fisher import fisher_matrix
+from qiskit_gst.forward.gauge_group import combinations_without
+from qiskit_gst.models.cones import barrier_order
+from qiskit_gst.models.space import ParameterSpace
 
-# From this many elements on, the Fisher matrix costs far more than a gradient.
-LARGE = 200
 # Holds a pinned direction to about 1e-6. A stiffer spring would slow the solver.
 _STIFFNESS = 1e8
-_SLICE_REACH = 1e-3
 _GAUGE_DAMPING = 100
 
 
@@ -31,7 +29,7 @@ def curvature_matrix(
     weights = objective.curvature(table.probabilities(elements))
     # Single precision cannot hold both a deep circuit's information and a shallow one's.
     shallow = max(len(germ) * power for germ, power in table.bases) <= 128
-    dtype = np.float32 if shallow and space.layout.size >= LARGE else np.float64
+    dtype = solver_settings(space.layout).shallow_dtype if shallow else np.float64
     preserving = space.trace_preserving
     return fisher_matrix(table, elements, weights, trace_preserving=preserving, dtype=dtype)
 
@@ -74,7 +72,7 @@ class Optimization:
         pinned: Array | None = None,
     ) -> None:
         self.space, self.table, self.objective, self.matrix = space, table, objective, matrix
-        self._large = space.layout.size >= LARGE
+        self._settings = solver_settings(space.layout)
         self._last: tuple[Array, float, Callable[[], Array]] | None = None
         self._spring: tuple[Array, Array] | None = None
         self._reduced: Array | None = None
@@ -94,7 +92,7 @@ class Optimization:
                 self._preconditioner,
                 start,
                 tolerance=tolerance,
-                patience=40 if self._large else 15,
+                patience=self._settings.patience,
                 rebuilds=max(1, round(40 * effort)),
                 first_matrix=None if self.matrix is None else self._preconditioner(start, False),
             )
@@ -159,12 +157,12 @@ class Optimization:
         """Return a model in which the gauge part of a step is an exact similarity transform."""
         space = self.space
         self._age += 1
-        rebuild = (not trusted and self._age > 1) or self._age > (12 if self._large else 5)
+        rebuild = (not trusted and self._age > 1) or self._age > self._settings.matrix_age
         if rebuild or self._reduced is None:
             self._reduced, self._age = self._hessian(parameters, rebuild).astype(float), 0
         local = self._slice
         # The slice costs as much as the rest of a step, and late steps barely move it.
-        reach = _SLICE_REACH if self._large and trusted and self._age else 0
+        reach = self._settings.slice_reach if trusted and self._age else 0
         if local is None or np.abs(parameters - local.parameters).max() >= reach:
             local = self._slice = _GaugeSlice(space, parameters, self._reduced)
         gauge, coefficients = local.gauge, local.coefficients

@@ -7,12 +7,12 @@ import numpy as np
 
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import listing
-from qiskit_gst.core.circuits import CircuitTable
 from qiskit_gst.core.dataset import Dataset, origin
-from qiskit_gst.core.layout import Layout
 from qiskit_gst.core.sequences import GateSequence, sequence_key
 from qiskit_gst.estimation.objectives import circuit_deviances
 from qiskit_gst.exceptions import GSTError
+from qiskit_gst.forward.circuit_table import CircuitTable
+from qiskit_gst.forward.layout import Layout
 
 # More gates than this around the germ are taken for depth, not for fiducials.
 _LONGEST_FIDUCIALS = 12

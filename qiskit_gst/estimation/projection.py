@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.core.models.cones import barrier_order
-from qiskit_gst.core.models.space import ParameterSpace
 from qiskit_gst.estimation.interior_point import Chart, interior_point
+from qiskit_gst.models.cones import barrier_order
+from qiskit_gst.models.space import ParameterSpace
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.core.models.catalog import Model, parameter_space
-from qiskit_gst.core.models.custom import CustomBlock
-from qiskit_gst.core.models.space import ParameterSpace
 from qiskit_gst.estimation.labels import find_relabeling
-from qiskit_gst.estimation.optimization import LARGE
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.estimation.quasi_newton import Solution
+from qiskit_gst.estimation.settings import solver_settings
 from qiskit_gst.estimation.staged import StagedFit
+from qiskit_gst.models.catalog import Model, parameter_space
+from qiskit_gst.models.custom import CustomBlock
+from qiskit_gst.models.space import ParameterSpace
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ def search_tp(fit: StagedFit, seed: Array | None) -> Solution:
         yield _Start(guess, growth=4)
         yield _Start(_near_target(space, problem), growth=2 if seed is None else 4)
         yield _Start(guess, likelihood=True)
-        if space.layout.size < LARGE:
+        if not solver_settings(space.layout).rough_tries:
             # Where counts are few, positivity keeps the early stages from going astray.
             physical = StagedFit(parameter_space(Model("CPTP"), space.layout), problem)
             climbed = physical.climb(_near_target(physical.space, problem), likelihood=True)
@@ -72,14 +72,14 @@ def error_floor(problem: Problem) -> float:
 
 def _best(fit: StagedFit, starts: Iterator[_Start], acceptable: float) -> Solution:
     """Try starts until one fits well, several agree, or the allowance for the size is spent."""
-    large = fit.space.layout.size >= LARGE
+    settings = solver_settings(fit.space.layout)
     solutions: list[Solution] = []
     sketches: list[Solution] = []
     for start in starts:
         parameters, fit.matrix, fit.poor = start.parameters, None, bool(sketches)
         if start.growth:
             parameters = fit.climb(parameters, likelihood=start.likelihood, growth=start.growth)
-        if large and start.growth and fit.poor:
+        if settings.rough_tries and start.growth and fit.poor:
             # Such counts have many local maxima. Many rough tries find more than a few exact ones.
             sketches.append(fit.finish(parameters, tolerance=1, effort=0.1))
             if sketches[-1].value < acceptable:
@@ -88,9 +88,9 @@ def _best(fit: StagedFit, starts: Iterator[_Start], acceptable: float) -> Soluti
             solutions.append(fit.finish(parameters))
             best = min(solutions, key=_score)
             agreeing = sum(solution.value < best.value + 0.05 for solution in solutions)
-            if (best.converged and best.value < acceptable) or agreeing >= (2 if large else 4):
+            if (best.converged and best.value < acceptable) or agreeing >= settings.agreeing:
                 break
-        if large and 2 * len(solutions) + len(sketches) >= 6:
+        if 2 * len(solutions) + len(sketches) >= settings.tries:
             break
     if (best := min(solutions + sketches, key=_score)) in sketches:
         fit.matrix = None

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.core.models.space import ParameterSpace
 from qiskit_gst.estimation.objectives import ChiSquared, Likelihood, Objective, observed_chi_squared
-from qiskit_gst.estimation.optimization import LARGE, Optimization, curvature_matrix
+from qiskit_gst.estimation.optimization import Optimization, curvature_matrix
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.estimation.quasi_newton import Solution
+from qiskit_gst.estimation.settings import solver_settings
+from qiskit_gst.models.space import ParameterSpace
 
 # Below this many shots for each outcome, chi-squared is too rough a guide.
 _FEW_SHOTS = 10
@@ -58,7 +59,7 @@ class StagedFit:
                 else observed_chi_squared(part.counts, robust=self.poor)
             )
             stage = self._optimization(part, objective, added if total is None else total + added)
-            hurried = self.poor and space.layout.size >= LARGE
+            hurried = self.poor and solver_settings(space.layout).rough_tries
             tolerance, effort = (space.size / 5, 0.05) if hurried else (space.size / 50, 0.1)
             solution = stage.run(parameters, tolerance, effort=effort)
             parameters, done, total = solution.parameters, end, stage.matrix
@@ -70,7 +71,7 @@ class StagedFit:
     def finish(self, start: Array, tolerance: float | None = None, effort: float = 1.0) -> Solution:
         """Fit all the circuits. The arguments are as in ``Optimization.run``."""
         if tolerance is None:
-            tolerance = 2e-3 if self.space.layout.size >= LARGE else 1e-7
+            tolerance = solver_settings(self.space.layout).tolerance
         counts, parameters = self.problem.counts, start
         for floor in (1e-1, 1e-3, 1e-5):
             objective = ChiSquared(counts) if self.chi_squared else Likelihood(counts, floor)

@@ -14,11 +14,11 @@ from qiskit.circuit import (
 )
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.core.experiment_counts import circuit_metadata
-from qiskit_gst.core.native import Layer
 from qiskit_gst.core.sequences import GateSequence
+from qiskit_gst.devices.native import Layer
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.experiment.plan import Plan
+from qiskit_gst.io.counts.job_records import circuit_metadata
 
 MAX_LAYERS = 100_000_000
 

@@ -19,9 +19,9 @@ from qiskit_gst.analysis.estimate import Estimate
 from qiskit_gst.core.basis import Array, unitary_to_transfer
 from qiskit_gst.core.checks import instance, listing
 from qiskit_gst.core.gate_set import GateSet
-from qiskit_gst.core.native import as_circuit, as_steps
 from qiskit_gst.core.operations import unitary_transfer
 from qiskit_gst.core.threads import one_blas_thread
+from qiskit_gst.devices.native import as_circuit, as_steps
 from qiskit_gst.exceptions import GSTError, warn
 from qiskit_gst.experiment.plan import Plan
 

@@ -8,9 +8,9 @@ from qiskit_aer.noise import NoiseModel, ReadoutError, coherent_unitary_error, d
 from qiskit_ibm_runtime import fake_provider
 
 from qiskit_gst.core.gate_set import GateSet
-from qiskit_gst.core.noise import simulated_gate_set
+from qiskit_gst.devices.aer_noise import simulated_gate_set
+from qiskit_gst.devices.backends import is_simulator, simulated_noise
 from qiskit_gst.exceptions import GSTError
-from qiskit_gst.experiment.backends import is_simulator, simulated_noise
 from qiskit_gst.experiment.gst_experiment import GateSetTomography
 
 

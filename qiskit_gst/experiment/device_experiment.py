@@ -10,15 +10,15 @@ import rustworkx as rx
 from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentData
 
-from qiskit_gst.core.checks import Seed, instance, listing, no_more_options, one_of
-from qiskit_gst.core.native import checked_qubits
-from qiskit_gst.exceptions import GSTError, warn
-from qiskit_gst.experiment.backends import Device
+from qiskit_gst.core.checks import Seed, checked_qubits, instance, listing, no_more_options, one_of
+from qiskit_gst.devices.backends import Device
+from qiskit_gst.exceptions import GSTError, public, warn
 from qiskit_gst.experiment.plan import Plan, Request
 from qiskit_gst.experiment.planned_experiment import PlannedExperiment
 from qiskit_gst.experiment.results import device_table
 
 
+@public
 class DeviceTomography(PlannedExperiment):
     """Gate set tomography of many qubits, or of disjoint pairs, in the same shots.
 

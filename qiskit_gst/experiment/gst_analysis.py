@@ -19,14 +19,14 @@ from qiskit_experiments.framework import (
 
 from qiskit_gst.analysis.fitting import fit
 from qiskit_gst.core.checks import instance, listing, one_of
-from qiskit_gst.core.experiment_counts import RecordedCounts, Row
-from qiskit_gst.core.models.catalog import as_model
 from qiskit_gst.core.sequences import sequence_key
 from qiskit_gst.estimation.fitter import ESTIMATORS
 from qiskit_gst.estimation.gauge_options import as_gauge
-from qiskit_gst.exceptions import GSTError, warn
+from qiskit_gst.exceptions import GSTError, public, warn
 from qiskit_gst.experiment.results import Outcome, analyse, device_table
 from qiskit_gst.experiment.shot_noise import shared_shot_noise
+from qiskit_gst.io.counts.job_records import CircuitCounts, RecordedCounts
+from qiskit_gst.models.catalog import as_model
 from qiskit_gst.report.device import plot_device
 from qiskit_gst.report.figures import standard_figures
 
@@ -35,6 +35,7 @@ METADATA_KEY = "gst"
 _FIT_OPTIONS = ("model", "estimator", "gauge", "fixed_gates")
 
 
+@public
 class GateSetTomographyAnalysis(BaseAnalysis):
     """Analysis for gate set tomography.
 
@@ -197,7 +198,7 @@ def _results(outcome: Outcome, qubits: Sequence[int], notes: list[str]) -> list[
     return results
 
 
-def _missing(group: Mapping[str, Any], rows: Sequence[Row]) -> list[str]:
+def _missing(group: Mapping[str, Any], rows: Sequence[CircuitCounts]) -> list[str]:
     """Say which of the planned circuits have no counts."""
     planned = Counter(dict(map(tuple, group["circuits_by_depth"])))
     seen = {sequence_key(sequence): sequence.depth for sequence, _ in rows}

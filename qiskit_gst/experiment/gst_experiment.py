@@ -10,16 +10,17 @@ from qiskit_experiments.library import StandardRB
 from uncertainties import UFloat
 
 from qiskit_gst.analysis.estimate import Estimate
-from qiskit_gst.core.checks import Seed, instance, no_more_options
+from qiskit_gst.core.checks import Seed, checked_qubits, instance, no_more_options
 from qiskit_gst.core.gate_set import GateSet
-from qiskit_gst.core.native import checked_qubits
 from qiskit_gst.design.design import Design
 from qiskit_gst.design.forecast import Forecast
+from qiskit_gst.exceptions import public
 from qiskit_gst.experiment.clifford import error_per_clifford
 from qiskit_gst.experiment.plan import Request
 from qiskit_gst.experiment.planned_experiment import PlannedExperiment
 
 
+@public
 class GateSetTomography(PlannedExperiment):
     """An experiment that estimates gates, state preparation and measurement together.
 

@@ -15,15 +15,14 @@ from qiskit_aer.noise import NoiseModel
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import IBMBackend
 
-from qiskit_gst.core import noise
 from qiskit_gst.core.checks import instance, listing
-from qiskit_gst.core.experiment_counts import gst_parts
+from qiskit_gst.devices import aer_noise, backends
 from qiskit_gst.exceptions import GSTError, warn
-from qiskit_gst.experiment import backends
 from qiskit_gst.experiment.circuits import control_instructions, durations
 from qiskit_gst.experiment.plan import Plan
 from qiskit_gst.experiment.shot_noise import OWN_SEED_KEY
 from qiskit_gst.experiment.simulator import child_seed, simulate_groups
+from qiskit_gst.io.counts.job_records import gst_parts
 
 # IBM's documented limits for one Sampler job.
 MAX_EXECUTIONS = 10_000_000
@@ -158,7 +157,7 @@ def _simulator(
     instance(model, NoiseModel, "noise_model")
     for plan in plans:
         if noisy := [
-            k for k in plan.implied_fixed if noise.has_noise(model, plan.layers[k], plan.qubits)
+            k for k in plan.implied_fixed if aer_noise.has_noise(model, plan.layers[k], plan.qubits)
         ]:
             warn(
                 f"The noise model has errors on {listing(noisy)}, which the fit holds at the ideal "

@@ -9,19 +9,21 @@ from typing import Any
 import numpy as np
 from qiskit.circuit.library import UnitaryGate
 
+from qiskit_gst._compat import stored
 from qiskit_gst.core import basis
 from qiskit_gst.core.checks import gate_names, listing
 from qiskit_gst.core.gate_set import GateSet
-from qiskit_gst.core.native import Layer, Processor, as_steps, ideal_gate_set
 from qiskit_gst.core.operations import named
 from qiskit_gst.core.sequences import GateSequence
 from qiskit_gst.design.design import Design
+from qiskit_gst.devices.backends import Device, default_gates
+from qiskit_gst.devices.native import Layer, Processor, as_steps, ideal_gate_set
 from qiskit_gst.exceptions import GSTError
-from qiskit_gst.experiment.backends import Device, default_gates
 
 DEFAULT_DEPTHS = {1: 256, 2: 32}
 
 
+@stored
 @dataclass(frozen=True)
 class Request:
     """The user's arguments. What is None is filled in from the backend."""

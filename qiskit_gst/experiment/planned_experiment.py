@@ -3,18 +3,18 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2, Options
 from qiskit_experiments.framework import BaseExperiment, ExperimentData
 
 from qiskit_gst.core.checks import instance, listing, random_generator, whole_number
+from qiskit_gst.devices.backends import Device, is_simulator
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.experiment import jobs
-from qiskit_gst.experiment.backends import Device, is_simulator
 from qiskit_gst.experiment.circuits import build_circuits, durations
 from qiskit_gst.experiment.gst_analysis import METADATA_KEY, GateSetTomographyAnalysis
 from qiskit_gst.experiment.plan import Plan, Request
@@ -143,11 +143,31 @@ class PlannedExperiment(BaseExperiment):
             fields["seed"] = int(seed if isinstance(seed, Integral) else drawn)
         return fields
 
+    def __copy__(self) -> Self:
+        other = type(self).__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Plans are private and follow from the rest, so files do not hold them.
+        return {name: value for name, value in vars(self).items() if name != "_plans"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        vars(self).pop("_plans", None)  # Format 1 did.
+
+    @cached_property
+    def _plans(self) -> list[Plan]:
+        return self._plans_on(self.backend)
+
     def _resolve(self, backend: BackendV2 | None) -> None:
+        self._plans = self._plans_on(backend)
+
+    def _plans_on(self, backend: BackendV2 | None) -> list[Plan]:
         options = self.experiment_options
         request = replace(self._request, max_depth=options.max_depth, seed=options.seed)
         device = None if backend is None else Device(backend)
-        self._plans = [Plan(request, group, device) for group in self._groups]
+        return [Plan(request, group, device) for group in self._groups]
 
     def _set_backend(self, backend: BackendV2) -> None:
         instance(backend, BackendV2, "backend")

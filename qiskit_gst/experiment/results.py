@@ -9,6 +9,7 @@ import pandas as pd
 from uncertainties import nominal_value, std_dev
 from uncertainties.core import Variable
 
+from qiskit_gst._compat import stored
 from qiskit_gst.analysis.estimate import Estimate
 from qiskit_gst.analysis.fitting import fit
 from qiskit_gst.analysis.quantities import uncertain
@@ -16,9 +17,9 @@ from qiskit_gst.assessment.metrics import average_gate_infidelity, process_infid
 from qiskit_gst.assessment.spam import spam_error
 from qiskit_gst.core.dataset import Dataset
 from qiskit_gst.core.distances import diamond_distance
-from qiskit_gst.core.experiment_counts import Row
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.exceptions import GSTError
+from qiskit_gst.io.counts.job_records import CircuitCounts
 
 # A result row's prefix, and the column of ``Estimate.metrics`` behind it.
 _GATE_ROWS = {
@@ -30,10 +31,11 @@ _VALUES = [*_GATE_ROWS.values(), "spam_error"]
 _COLUMNS = [name + end for name in _VALUES for end in ("", "_std")]
 
 
+@stored
 class Exact(Variable):
     """A fixed gate's ufloat. ``ExperimentDecoder`` would warn of a plain one's zero error bar.
 
-    Saved data name this class, so it must stay importable from here.
+    Format 1 names this class in this file, so it must stay importable from here.
     """
 
     def __json_encode__(self) -> float:
@@ -66,7 +68,10 @@ class Outcome:
 
 
 def analyse(
-    group: Mapping[str, Any], rows: list[Row], fit_options: dict[str, Any], error_bars: bool
+    group: Mapping[str, Any],
+    rows: list[CircuitCounts],
+    fit_options: dict[str, Any],
+    error_bars: bool,
 ) -> Outcome:
     """Fit the counts of one qubit or pair, which ``group`` describes. This never raises."""
     estimate = None

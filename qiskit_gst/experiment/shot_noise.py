@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_gst.core.experiment_counts import gst_parts
+from qiskit_gst.io.counts.job_records import gst_parts
 
 # Marks the circuits of jobs that we seeded ourselves, as opposed to a composite experiment's.
 OWN_SEED_KEY = "gst_own_seed"

@@ -20,8 +20,8 @@ from qiskit.result import Result
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, QuantumError
 
-from qiskit_gst.core import noise
-from qiskit_gst.core.experiment_counts import bit_table
+from qiskit_gst.devices import aer_noise
+from qiskit_gst.io.counts.job_records import bit_table
 
 _DENSITY_MATRIX = {*AerSimulator._BASIS_GATES["density_matrix"], "delay", "measure", "reset"}
 
@@ -74,7 +74,7 @@ class _Part:
 
     def __init__(self, qubits: tuple[int, ...], model: NoiseModel) -> None:
         self.qubits, self._model = qubits, model
-        self._relabel = noise.relaxes_only_delays(model)
+        self._relabel = aer_noise.relaxes_only_delays(model)
         self._circuits: list[QuantumCircuit] = []
         self._names: set[str] = set()
         self._labels: set[str] = set()
@@ -94,7 +94,7 @@ class _Part:
     def submit(self, engine: BackendV2, options: dict[str, Any]) -> JobV1:
         model = self._model
         if self._relabel:
-            model = noise.restricted(model, self.qubits, self._labels)
+            model = aer_noise.restricted(model, self.qubits, self._labels)
             for error in self._errors:
                 model.add_quantum_error(*error)
         method = options.get("method") or engine.options.get("method")
@@ -107,7 +107,7 @@ class _Part:
         key = (qubit, delay.duration, delay.unit, delay.label)
         if key not in self._idles:
             label = f"gst_delay_{len(self._idles)}"
-            channel = Kraus(noise.delay_channel(self._model, delay, qubit))
+            channel = Kraus(aer_noise.delay_channel(self._model, delay, qubit))
             self._errors.append((QuantumError(channel), label, [qubit]))
             self._idles[key] = instruction.replace(operation=IGate(label=label), params=[])
         return self._idles[key]

@@ -16,22 +16,23 @@ from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.core.operations import MAX_DIMENSION
 from qiskit_gst.core.sequences import GateSequence
 from qiskit_gst.core.standard_gates import implied_labels
-from qiskit_gst.exceptions import GSTError
-from qiskit_gst.io.names import (
+from qiskit_gst.exceptions import GSTError, public
+from qiskit_gst.io.counts.names import (
     has_digit_order,
     original,
     pygsti_name,
     pygsti_names,
     reversed_outcomes,
 )
-from qiskit_gst.io.notation import format_circuit, mid_circuit
-from qiskit_gst.io.rows import MAX_EXPANDED, Row, Rows, assemble
+from qiskit_gst.io.counts.notation import format_circuit, mid_circuit
+from qiskit_gst.io.counts.rows import MAX_EXPANDED, Row, Rows, assemble
 
 _DEFAULTS = {("rho", "rho"): "rho0", ("M", "M"): "Mdefault"}
 # pyGSTi stores every layer of every circuit.
 _MAX_LAYERS = 10 * MAX_EXPANDED
 
 
+@public
 def to_pygsti(
     value: GateSet | Dataset,
     *,
@@ -67,6 +68,7 @@ def to_pygsti(
     raise GSTError(f"to_pygsti takes a GateSet or a Dataset, not {type(value).__name__}.")
 
 
+@public
 def from_pygsti(value: Any) -> GateSet | Dataset:
     """Convert pyGSTi's ``ExplicitOpModel`` to a ``GateSet``, or its ``DataSet`` to a ``Dataset``.
 

@@ -16,8 +16,8 @@ from qiskit_gst.core.sequences import GateSequence, as_sequence
 from qiskit_gst.core.standard_gates import standard_factors, standard_unitary
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.io.atomic import PathLike, as_path
-from qiskit_gst.io.names import spaced_name
-from qiskit_gst.io.notation import format_circuit
+from qiskit_gst.io.counts.names import spaced_name
+from qiskit_gst.io.counts.notation import format_circuit
 
 MAX_LAYERS = 20_000_000
 

@@ -3,11 +3,10 @@
 import json
 from collections.abc import Callable
 from os import PathLike
-from pathlib import Path
 from typing import Any, TypeVar
 
 from qiskit_gst.exceptions import GSTError
-from qiskit_gst.io.atomic import atomic_write
+from qiskit_gst.io.atomic import as_path, atomic_write
 
 MAX_BYTES = 2**30
 
@@ -22,9 +21,9 @@ def save_json(path: str | PathLike[str], kind: str, content: dict[str, Any]) -> 
 def load_json(path: str | PathLike[str], kind: str, decode: Callable[[Any], T]) -> T:
     """Read what ``save_json`` wrote."""
     try:
-        if Path(path).stat().st_size > MAX_BYTES:
+        if as_path(path).stat().st_size > MAX_BYTES:
             raise GSTError(f"it is larger than the limit of {MAX_BYTES >> 20} MB.")
-        content = json.loads(Path(path).read_bytes())
+        content = json.loads(as_path(path).read_bytes())
         if not isinstance(content, dict) or content.get("qiskit_gst") != kind:
             raise GSTError(f"it is JSON, but not a saved {kind}.")
         return decode(content)

@@ -13,8 +13,8 @@ from qiskit_gst.core.operations import MAX_DIMENSION
 from qiskit_gst.core.standard_gates import standard_labels, standard_unitary
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.io.atomic import PathLike, as_path
-from qiskit_gst.io.names import original
-from qiskit_gst.io.source import Repeated, in_file, parse_json, read_text
+from qiskit_gst.io.counts.names import original
+from qiskit_gst.io.counts.source import Repeated, in_file, parse_json, read_text
 
 _FORM = 'A target looks like {"gates": {"X90": "sx", "Z90": [[1, 0], [0, "1j"]]}}.'
 

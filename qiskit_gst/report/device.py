@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from qiskit_gst.core.checks import no_more_options
-from qiskit_gst.exceptions import GSTError
+from qiskit_gst.exceptions import GSTError, public
 from qiskit_gst.report import drawing
 from qiskit_gst.report.drawing import SMALL, TEXT
 
@@ -22,6 +22,7 @@ _MOST_TICKS = 80
 _SHADE = "#fbe3d2"
 
 
+@public
 def plot_device(table: pd.DataFrame, **unknown: Any) -> Figure:
     """Draw the gate errors, SPAM error and model violation of every qubit or pair.
 

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable
 from functools import cache
 from io import BytesIO
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib import font_manager, rcParams
@@ -16,9 +16,7 @@ from matplotlib.ticker import Formatter, MaxNLocator, NullFormatter
 from qiskit_gst.core.checks import gate_names, no_more_options
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.report.text import escaped, plain, shortened
-
-if TYPE_CHECKING:
-    from qiskit_gst.analysis.estimate import Estimate
+from qiskit_gst.report.view import EstimateView
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = COLOURS = (
@@ -60,7 +58,7 @@ def check_arguments(estimate: Any, unknown: Collection[str], function: str) -> N
         )
 
 
-def chosen_gates(estimate: "Estimate", gates: Iterable[str] | None, most: int) -> list[str]:
+def chosen_gates(estimate: EstimateView, gates: Iterable[str] | None, most: int) -> list[str]:
     """Return the gates asked for, or else the free gates, and only the worst if they are many."""
     known = estimate.target.gates
     if gates is not None:
@@ -72,7 +70,7 @@ def chosen_gates(estimate: "Estimate", gates: Iterable[str] | None, most: int) -
     return [name for name in free if name in worst]
 
 
-def note_omitted(figure: Figure, estimate: "Estimate", shown: int) -> None:
+def note_omitted(figure: Figure, estimate: EstimateView, shown: int) -> None:
     """Say so if a default choice of gates left some out."""
     if shown < (free := len(estimate.target.gates) - len(estimate.fixed_gates)):
         figure.suptitle(f"The worst {shown} of {free} gates", fontsize=TEXT)

@@ -1,22 +1,19 @@
 """The figures that the analysis attaches to its results."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 
 from qiskit_gst.report.gate_errors import plot_gate_errors
 from qiskit_gst.report.gate_maps import plot_error_generators, plot_transfer_matrices
+from qiskit_gst.report.view import EstimateView
 from qiskit_gst.report.violation import plot_violation_by_circuit, plot_violation_by_depth
 
-if TYPE_CHECKING:
-    from qiskit_gst.analysis.estimate import Estimate
 
-
-def standard_figures(estimate: "Estimate", *, error_bars: bool = True) -> dict[str, Figure]:
+def standard_figures(estimate: EstimateView, *, error_bars: bool = True) -> dict[str, Figure]:
     """Return the figures of one estimate by name, or only those that need no error bars."""
     gates = (plot_gate_errors, plot_error_generators, plot_transfer_matrices)
-    plots: list[Callable[[Estimate], Figure]] = [
+    plots: list[Callable[[EstimateView], Figure]] = [
         *(gates if error_bars else ()),
         plot_violation_by_depth,
         plot_violation_by_circuit,

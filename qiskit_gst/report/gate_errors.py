@@ -1,26 +1,26 @@
 """The bar chart of each gate's error."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qiskit_gst.core.basis import Array
+from qiskit_gst.exceptions import public
 from qiskit_gst.report import drawing
 from qiskit_gst.report.drawing import BLUE, GREY, ORANGE, PANEL_WIDTH, SMALL, TEXT, TITLE
-
-if TYPE_CHECKING:
-    from qiskit_gst.analysis.estimate import Estimate
+from qiskit_gst.report.view import EstimateView
 
 MAX_BARS = 32
 PANELS = ("process_infidelity", "diamond_distance")
 _THICKNESS = 0.62
 
 
+@public
 def plot_gate_errors(
-    estimate: "Estimate", *, gates: Iterable[str] | None = None, **unknown: Any
+    estimate: EstimateView, *, gates: Iterable[str] | None = None, **unknown: Any
 ) -> Figure:
     """Draw each gate's infidelity, split into coherent and stochastic, and diamond distance.
 
@@ -37,7 +37,7 @@ def plot_gate_errors(
 
 
 def gate_error_figure(
-    estimate: "Estimate", gates: Iterable[str] | None, panels: Sequence[str]
+    estimate: EstimateView, gates: Iterable[str] | None, panels: Sequence[str]
 ) -> Figure:
     """Draw some of ``PANELS`` side by side."""
     names = drawing.chosen_gates(estimate, gates, MAX_BARS)
@@ -92,7 +92,7 @@ def _split_bars(axes: Axes, total: Array, share: Array) -> None:
         axes.barh(rows[~split], total[~split], color=GREY, label="Not split", **style)
 
 
-def _distance_bars(axes: Axes, values: Array, estimate: "Estimate", names: list[str]) -> None:
+def _distance_bars(axes: Axes, values: Array, estimate: EstimateView, names: list[str]) -> None:
     rows = np.arange(len(values))
     axes.barh(rows, values, height=_THICKNESS, color="0.78", label="Estimate")
     if estimate.goodness_of_fit.rejected:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from math import ceil
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,11 +11,10 @@ from matplotlib.image import AxesImage
 
 from qiskit_gst.core.basis import Array, basis_labels
 from qiskit_gst.core.generators import generator_labels
+from qiskit_gst.exceptions import public
 from qiskit_gst.report import drawing
 from qiskit_gst.report.drawing import PANEL_WIDTH, SMALL, TEXT, TITLE
-
-if TYPE_CHECKING:
-    from qiskit_gst.analysis.estimate import Estimate
+from qiskit_gst.report.view import EstimateView
 
 MAX_MAPS = 12
 # An entry this many error bars from zero is marked.
@@ -27,8 +26,9 @@ _MOST_WRITTEN = 4
 _Maps = dict[str, tuple[Array, Array]]
 
 
+@public
 def plot_error_generators(
-    estimate: "Estimate", *, gates: Iterable[str] | None = None, **unknown: Any
+    estimate: EstimateView, *, gates: Iterable[str] | None = None, **unknown: Any
 ) -> Figure:
     """Draw the rates of each gate's error generator.
 
@@ -64,8 +64,9 @@ def plot_error_generators(
     return figure
 
 
+@public
 def plot_transfer_matrices(
-    estimate: "Estimate", *, gates: Iterable[str] | None = None, **unknown: Any
+    estimate: EstimateView, *, gates: Iterable[str] | None = None, **unknown: Any
 ) -> Figure:
     """Draw each gate's transfer matrix less its target's. Columns are inputs, and rows outputs.
 
@@ -96,7 +97,7 @@ def plot_transfer_matrices(
     return figure
 
 
-def _rate_maps(estimate: "Estimate") -> tuple[_Maps, _Maps]:
+def _rate_maps(estimate: EstimateView) -> tuple[_Maps, _Maps]:
     """Arrange each gate's rates as a strip of H and a square of S, C and A."""
     d, table = estimate.target.dimension, estimate.error_generators
     size, labels = d**2 - 1, list(generator_labels(d))

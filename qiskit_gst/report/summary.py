@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from qiskit_gst.report.text import brief, p_value, plain, shortened, small, table
+from qiskit_gst.report.view import EstimateView
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from qiskit_gst.analysis.estimate import Estimate
 
 _NAME_WIDTH = 32
 _LINE_WIDTH = 100
@@ -47,7 +46,7 @@ class Summary:
     others: list[str]
 
 
-def summarize(estimate: "Estimate", simulated: Mapping[str, float] | None = None) -> Summary:
+def summarize(estimate: EstimateView, simulated: Mapping[str, float] | None = None) -> Summary:
     """Return the summary, with the true average gate infidelities if they are known."""
     test, findings, spam = estimate.goodness_of_fit, estimate.findings, estimate.spam_error
     status, headline = _verdict(estimate)
@@ -98,7 +97,7 @@ def as_text(summary: Summary, encoding: str = "utf-8") -> str:
     return "\n".join(lines)
 
 
-def _verdict(estimate: "Estimate") -> tuple[str, str]:
+def _verdict(estimate: EstimateView) -> tuple[str, str]:
     test = estimate.goodness_of_fit
     if not estimate.converged:
         return "doubtful", "The fit did not converge."
@@ -112,7 +111,7 @@ def _verdict(estimate: "Estimate") -> tuple[str, str]:
     return "good", "The model fits: the gates look Markovian."
 
 
-def _columns(estimate: "Estimate", simulated: Mapping[str, float] | None) -> dict[str, list[str]]:
+def _columns(estimate: EstimateView, simulated: Mapping[str, float] | None) -> dict[str, list[str]]:
     metrics = estimate.metrics
 
     def cells(name: str) -> list[str]:

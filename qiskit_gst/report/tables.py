@@ -3,16 +3,14 @@
 from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from platform import python_version
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from qiskit_gst._version import __version__
 from qiskit_gst.assessment.findings import with_error
 from qiskit_gst.report.text import p_value, shortened, small
-
-if TYPE_CHECKING:
-    from qiskit_gst.analysis.estimate import Estimate
+from qiskit_gst.report.view import EstimateView
 
 Table: TypeAlias = list[list[str]]
 
@@ -36,7 +34,7 @@ _WORST_CIRCUITS = 10
 _DECIMALS = 7
 
 
-def metric_tables(estimate: "Estimate") -> list[Table]:
+def metric_tables(estimate: EstimateView) -> list[Table]:
     """Return the metrics of the free gates, a few gates to a table, with gauge marks."""
     metrics, gates = estimate.metrics, _free_gates(estimate)
     free = dict.fromkeys(metrics.attrs["gauge_free_to_first_order"], " †")
@@ -52,7 +50,7 @@ def metric_tables(estimate: "Estimate") -> list[Table]:
     return tables
 
 
-def eigenvalue_table(estimate: "Estimate") -> Table:
+def eigenvalue_table(estimate: EstimateView) -> Table:
     """Return the eigenvalues of the free gates."""
     rows = estimate.eigenvalues.loc[_free_gates(estimate)].itertuples()
     return [["Gate", "Modulus", "Phase (rad)"]] + [
@@ -61,19 +59,19 @@ def eigenvalue_table(estimate: "Estimate") -> Table:
     ]
 
 
-def parameter_table(estimate: "Estimate") -> Table:
+def parameter_table(estimate: EstimateView) -> Table:
     """Return a custom model's parameters, or nothing."""
     rows = [[name, small(value.n, value.s)] for name, value in estimate.parameters.items()]
     return [["Parameter", "Value"], *rows] if rows else []
 
 
-def state_table(estimate: "Estimate") -> Table:
+def state_table(estimate: EstimateView) -> Table:
     """Return the fidelity of each preparation."""
     fidelities = {name: estimate.state_fidelity(name) for name in estimate.target.preparations}
     return [["Preparation", "Fidelity"], *([k, _decimal(f.n, f.s)] for k, f in fidelities.items())]
 
 
-def readout_tables(estimate: "Estimate") -> list[Table]:
+def readout_tables(estimate: EstimateView) -> list[Table]:
     """Return the readout matrix of each measurement."""
     tables = []
     for name in estimate.target.measurements:
@@ -84,7 +82,7 @@ def readout_tables(estimate: "Estimate") -> list[Table]:
     return tables
 
 
-def depth_table(estimate: "Estimate") -> Table:
+def depth_table(estimate: EstimateView) -> Table:
     """Return the test of each depth."""
     return [["Depth", "Circuits", "2ΔlogL", "N_sigma", "p"]] + [
         [
@@ -98,7 +96,7 @@ def depth_table(estimate: "Estimate") -> Table:
     ]
 
 
-def circuit_table(estimate: "Estimate") -> Table:
+def circuit_table(estimate: EstimateView) -> Table:
     """Return the circuits that fit worst."""
     return [["Circuit", "2ΔlogL", "Threshold", "Test"]] + [
         [
@@ -111,7 +109,7 @@ def circuit_table(estimate: "Estimate") -> Table:
     ]
 
 
-def method(estimate: "Estimate") -> dict[str, str]:
+def method(estimate: EstimateView) -> dict[str, str]:
     """Return what someone would need to know to repeat the analysis."""
     dataset, gauge = estimate.dataset, estimate.gauge
     shots = dataset.counts.sum(axis=1)
@@ -142,7 +140,7 @@ def _versions() -> str:
     return ", ".join(found)
 
 
-def _free_gates(estimate: "Estimate") -> list[str]:
+def _free_gates(estimate: EstimateView) -> list[str]:
     return [name for name in estimate.target.gates if name not in estimate.fixed_gates]
 
 

@@ -1,7 +1,7 @@
 """Figures of model violation."""
 
 from itertools import groupby, pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,12 +11,11 @@ from matplotlib.image import AxesImage
 
 from qiskit_gst.assessment.goodness import REJECTION_LEVEL
 from qiskit_gst.core.sequences import Word
+from qiskit_gst.exceptions import public
 from qiskit_gst.report import drawing
 from qiskit_gst.report.boxes import Boxes, arrange
 from qiskit_gst.report.drawing import SMALL, TEXT, TITLE
-
-if TYPE_CHECKING:
-    from qiskit_gst.analysis.estimate import Estimate
+from qiskit_gst.report.view import EstimateView
 
 # The lower half runs linearly up to the threshold, and the upper half logarithmically beyond it.
 _BOX_COLOURS = LinearSegmentedColormap.from_list(
@@ -24,7 +23,8 @@ _BOX_COLOURS = LinearSegmentedColormap.from_list(
 )
 
 
-def plot_violation_by_depth(estimate: "Estimate", **unknown: Any) -> Figure:
+@public
+def plot_violation_by_depth(estimate: EstimateView, **unknown: Any) -> Figure:
     """Draw N_sigma of each depth's own circuits. Those that reject the model are hatched.
 
     Args:
@@ -58,7 +58,8 @@ def plot_violation_by_depth(estimate: "Estimate", **unknown: Any) -> Figure:
     return figure
 
 
-def plot_violation_by_circuit(estimate: "Estimate", **unknown: Any) -> Figure:
+@public
+def plot_violation_by_circuit(estimate: EstimateView, **unknown: Any) -> Figure:
     """Draw the colour box plot: 2ΔlogL of each circuit, by germ and depth.
 
     Grey boxes pass the family-wise test at the 5% level. Red ones, which carry a dot, fail it.

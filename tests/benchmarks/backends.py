@@ -16,7 +16,7 @@ from qiskit_experiments.library import StandardRB
 from qiskit_ibm_runtime.utils.utils import is_isa_circuit
 
 from qiskit_gst import GateSequence, GateSet, GateSetTomography
-from qiskit_gst.core.native import as_steps
+from qiskit_gst.devices.native import as_steps
 from qiskit_gst.experiment.demo import noisy_backend, simulated_truth
 from tests.experiment.simulators import (
     aer,

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from qiskit_gst import Dataset, Estimate, GateSet, GSTError, fit, write_dataset
-from qiskit_gst.core.models.catalog import MODEL_NAMES
 from qiskit_gst.core.standard_gates import standard_target
 from qiskit_gst.estimation.fitter import ESTIMATORS
 from qiskit_gst.estimation.gauge_options import GAUGE_NAMES
-from qiskit_gst.io.notation import parse_circuit
+from qiskit_gst.io.counts.notation import parse_circuit
+from qiskit_gst.models.catalog import MODEL_NAMES
 from tests.report.estimates import estimate_of
 
 pytestmark = pytest.mark.usefixtures("folder")

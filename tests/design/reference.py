@@ -2,11 +2,11 @@
 
 import numpy as np
 from scipy.linalg import null_space, orth
+from scipy.sparse import csr_array
 
-from qiskit_gst.core.circuits import CircuitTable
-from qiskit_gst.core.fisher import fisher_matrix
-from qiskit_gst.core.gauge import tp_tangent
-from qiskit_gst.core.layout import Layout
+from qiskit_gst.forward.circuit_table import CircuitTable
+from qiskit_gst.forward.fisher import fisher_matrix
+from qiskit_gst.forward.layout import Layout
 
 
 def product(gate_set, word):
@@ -137,3 +137,23 @@ def pygsti_circuits(name, depth, reduced):
         names["Gcphase:0:1"] = "cz"
     circuits = pack.create_gst_experiment_design(depth, fpr=reduced).all_circuits_needing_data
     return [tuple(names[str(label)] for label in circuit) for circuit in circuits]
+
+
+def tp_tangent(layout):
+    """Return a basis, of shape (elements, parameters), of the changes that preserve trace.
+
+    A gate's first row and a state's first element stay put. The last effect of each measurement
+    makes up for the others.
+    """
+    gates, states, effects = layout.split(np.arange(layout.size))
+    spans = layout.effect_rows.values()
+    free_effects = np.concatenate([effects[span[:-1]].ravel() for span in spans])
+    last_effects = np.concatenate([np.tile(effects[span[-1]], len(span) - 1) for span in spans])
+    free = np.concatenate([gates[:, 1:].ravel(), states[:, 1:].ravel(), free_effects])
+    columns = np.arange(len(free))
+    values = np.concatenate([np.ones(len(free)), -np.ones(len(last_effects))])
+    places = (
+        np.concatenate([free, last_effects]),
+        np.concatenate([columns, columns[len(free) - len(free_effects) :]]),
+    )
+    return csr_array((values, places), shape=(layout.size, len(free)))

@@ -4,8 +4,8 @@ from qiskit.circuit import library as lib
 
 from qiskit_gst import GateSet
 from qiskit_gst.core.gate_set import nearest_ideal
-from qiskit_gst.core.layout import Layout
 from qiskit_gst.design.fiducials import Side, select_fiducials
+from qiskit_gst.forward.layout import Layout
 from tests.design.reference import fiducial_effects, fiducial_state
 from tests.gate_sets import RX, RY, ibm_pair, layer, target_and_fixed, two_spam, with_errors
 

@@ -7,8 +7,8 @@ from qiskit_aer.noise import depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_gst import Design, GateSet, GSTError, GSTWarning, fit, simulate
-from qiskit_gst.core.layout import Layout
 from qiskit_gst.design.error_rates import error_rates
+from qiskit_gst.forward.layout import Layout
 from tests.design.reference import mean_variance
 from tests.gate_sets import RY, layer, target_and_fixed, with_errors
 

@@ -6,8 +6,8 @@ from qiskit.circuit import library as lib
 from qiskit.quantum_info import random_unitary
 
 from qiskit_gst import Design, GateSet, GSTWarning
-from qiskit_gst.core.layout import Layout
 from qiskit_gst.design.amplification import Amplifier
+from qiskit_gst.forward.layout import Layout
 from tests.design.reference import (
     fiducial_effects,
     fiducial_state,

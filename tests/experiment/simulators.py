@@ -9,7 +9,7 @@ from qiskit.quantum_info import PTM, average_gate_fidelity
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, coherent_unitary_error, depolarizing_error
 
-from qiskit_gst.core.native import as_steps
+from qiskit_gst.devices.native import as_steps
 from qiskit_gst.experiment.demo import fake_backend
 
 fake = cache(fake_backend)

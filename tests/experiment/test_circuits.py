@@ -16,7 +16,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qiskit_ibm_runtime.utils.utils import is_isa_circuit
 
 from qiskit_gst import Design, GateSequence, GateSet, GateSetTomography, GSTError
-from qiskit_gst.core.native import Processor, as_circuit, as_steps
+from qiskit_gst.devices.native import Processor, as_circuit, as_steps
 from tests.experiment.simulators import aer, fake, layer, played_gates
 
 XY = {"Gx": RXGate(np.pi / 2), "Gy": RYGate(np.pi / 2)}

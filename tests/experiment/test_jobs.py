@@ -15,7 +15,7 @@ from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import IBMBackend, SamplerV2
 
 from qiskit_gst import Dataset, GateSetTomography, GSTError, GSTWarning
-from qiskit_gst.core.native import as_steps
+from qiskit_gst.devices.native import as_steps
 from qiskit_gst.experiment import jobs
 from qiskit_gst.experiment.demo import simulated_truth
 from tests.experiment.simulators import (

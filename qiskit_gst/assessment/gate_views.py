@@ -1,0 +1,133 @@
+"""An estimate's figures with their error bars, as tables."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from qiskit_gst.assessment import metrics
+from qiskit_gst.assessment.distance_bias import distance_biases
+from qiskit_gst.assessment.error_bars import ErrorBars, HessianErrorBars
+from qiskit_gst.core.basis import Array
+from qiskit_gst.core.generators import generator_labels
+from qiskit_gst.exceptions import warn
+from qiskit_gst.forward.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class GateView:
+    """One gate of an estimate. ``rows`` are its elements, or None if it is fixed."""
+
+    name: str
+    gate: Array
+    ideal: Array
+    rows: slice | None
+    error_bars: ErrorBars
+
+    def deviations(self, function: Callable[[Array], Array], slopes: Array) -> Array:
+        """Return ``ErrorBars.deviations`` for a function of the gate's matrix."""
+        if self.rows is None:
+            return np.zeros((1, len(slopes)))
+        return self.error_bars.deviations(
+            lambda flat: function(flat.reshape(self.gate.shape)),
+            self.rows,
+            slopes.reshape(len(slopes), -1),
+        )
+
+    def std(self, function: Callable[[Array], Array], slopes: Array) -> Array:
+        """Return the error bars on a function of the gate's matrix."""
+        return np.linalg.norm(self.deviations(function, slopes), axis=0)
+
+    def rates(self) -> tuple[Array, Array]:
+        """Return the error generator's rates, and their deviations."""
+        slopes = metrics.error_rate_slopes(self.gate, self.ideal)
+        deviations = self.deviations(lambda gate: metrics.error_rates(gate, self.ideal), slopes)
+        return metrics.error_rates(self.gate, self.ideal), deviations
+
+
+def gate_views(layout: Layout, elements: Array, error_bars: ErrorBars) -> list[GateView]:
+    """Return a view of every gate, in the target's order."""
+    gates, size = layout.unpack(elements).gates, layout.width**2
+    rows = {name: slice(k * size, (k + 1) * size) for k, name in enumerate(layout.free_gates)}
+    return [
+        GateView(name, gates[name], ideal, rows.get(name), error_bars)
+        for name, ideal in layout.target.gates.items()
+    ]
+
+
+def metric_table(views: list[GateView]) -> pd.DataFrame:
+    """Return a row of metrics for each gate."""
+    table = pd.DataFrame([_metric_row(view) for view in views], index=[v.name for v in views])
+    for name in table.index[table["coherent_share"].isna()]:
+        warn(f"Gate {name!r} is too far from its target to have an error generator.")
+    table.attrs["gauge_free"] = list(metrics.GAUGE_FREE)
+    table.attrs["gauge_free_to_first_order"] = [
+        name for name in metrics.GAUGE_FREE_TO_FIRST_ORDER if name in table
+    ]
+    return table.rename_axis("gate")
+
+
+def _metric_row(view: GateView) -> dict[str, float]:
+    def values(gate: Array) -> Array:
+        return np.array([value for value, _ in metrics.gate_metrics(gate, view.ideal).values()])
+
+    found = metrics.gate_metrics(view.gate, view.ideal)
+    bars = view.std(values, np.array([slope for _, slope in found.values()]))
+    row: dict[str, float] = {}
+    for (name, (value, _)), bar in zip(found.items(), bars, strict=True):
+        row |= {name: float(value), f"{name}_std": float(bar)}
+    # A bootstrap's scatter about the estimate already shows a bias.
+    if view.rows is not None and isinstance(view.error_bars, HessianErrorBars):
+        root = view.error_bars.root[view.rows]
+        for name, bias in distance_biases(view.gate, view.ideal, root).items():
+            row[f"{name}_std"] = float(np.hypot(row[f"{name}_std"], bias))
+    if "rotation_angle" in row and np.allclose(view.ideal, np.eye(4)):
+        # An idle's angle is a length. While its axis is unknown, noise about all axes adds to it.
+        wander = np.linalg.norm([row[f"axis_{letter}_std"] for letter in "xyz"])
+        across = row["rotation_angle"] * wander * min(1.5 * wander, 1) ** 2
+        row["rotation_angle_std"] = float(np.hypot(row["rotation_angle_std"], across))
+    return row
+
+
+def rate_table(views: list[GateView]) -> pd.DataFrame:
+    """Return each gate's error-generator rates."""
+    labels = generator_labels(round(len(views[0].gate) ** 0.5))
+    rates, deviations = zip(*(view.rates() for view in views), strict=True)
+    bars = [np.linalg.norm(deviation, axis=0) for deviation in deviations]
+    index = pd.MultiIndex.from_tuples(
+        [(view.name, *label) for view in views for label in labels], names=["gate", "kind", "pauli"]
+    )
+    table = pd.DataFrame({"rate": np.concatenate(rates), "rate_std": np.concatenate(bars)}, index)
+    # pandas warns about look-ups in an index that is not sorted.
+    return table.sort_index()
+
+
+def eigenvalue_table(views: list[GateView]) -> pd.DataFrame:
+    """Return each gate's eigenvalues, by rising phase."""
+    return pd.concat({view.name: _eigenvalues(view) for view in views}, names=["gate", "number"])
+
+
+def _eigenvalues(view: GateView) -> pd.DataFrame:
+    own = np.linalg.eigvals(view.gate)
+    values, slopes = metrics.matched_spectrum(
+        view.gate, own[np.lexsort((-abs(own), np.angle(own)))]
+    )
+    safe = np.where(np.abs(values) > 1e-12, values, 1)
+
+    def polar(gate: Array) -> Array:
+        other = metrics.matched_spectrum(gate, values)[0]
+        return np.concatenate([np.abs(other), np.angle(other / safe)])
+
+    relative = slopes / safe[:, None, None]
+    radial = relative.real * np.abs(safe)[:, None, None]
+    modulus_std, phase_std = np.split(view.std(polar, np.concatenate([radial, relative.imag])), 2)
+    return pd.DataFrame(
+        {
+            "eigenvalue": values,
+            "modulus": np.abs(values),
+            "modulus_std": modulus_std,
+            "phase": np.angle(values),
+            "phase_std": phase_std,
+        }
+    )

@@ -1,0 +1,153 @@
+"""The exact gate set that Aer simulates under a noise model.
+
+Aer has no public way to read a model's errors back, so every use of its private attributes for
+that purpose is in this file.
+"""
+
+import copy
+from collections.abc import Collection, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import Delay, Instruction
+from qiskit.quantum_info import Choi, Operator, SuperOp
+from qiskit.transpiler import Target
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, RelaxationNoisePass
+
+from qiskit_gst.core import basis
+from qiskit_gst.core.basis import Array
+from qiskit_gst.core.checks import checked_qubits, instance
+from qiskit_gst.core.gate_set import GateSet
+from qiskit_gst.devices.native import (
+    Layer,
+    Processor,
+    as_circuit,
+    as_steps,
+    ideal_gate_set,
+)
+from qiskit_gst.exceptions import GSTError
+
+
+def gate_set_from_noise_model(
+    model: NoiseModel, gates: Mapping[str, Any], physical_qubits: Sequence[int]
+) -> GateSet:
+    """Return the truth for these gates on ``AerSimulator(noise_model=model)``."""
+    instance(model, NoiseModel, "noise_model")
+    qubits = checked_qubits(physical_qubits)
+    ideal_gate_set(gates, qubits)
+    target = source_target(model)
+    if target is None:
+        simulator = AerSimulator(noise_model=model)
+        simulator.set_max_qubits(max(qubits) + 1)
+        target = simulator.target
+    if max(qubits) >= target.num_qubits:
+        raise GSTError(f"The noise model's device has no qubit {max(qubits)}.")
+    processor = Processor(target, qubits, model.noise_instructions)
+    layers = {name: processor.layer(name, gate) for name, gate in gates.items()}
+    return simulated_gate_set(model, layers, qubits)
+
+
+def simulated_gate_set(
+    model: NoiseModel, layers: Mapping[str, Layer], qubits: tuple[int, ...]
+) -> GateSet:
+    """Return the channel of each layer, and the measurement, under ``model``."""
+    if not relaxes_only_delays(model):
+        raise GSTError(
+            "The noise model has a custom noise pass, which need not treat a gate the same way in "
+            "every circuit, so it has no exact gate set."
+        )
+    gates = {name: _transfer(model, layer, qubits) for name, layer in layers.items()}
+    single = [effects(model, qubit) for qubit in reversed(qubits)]
+    joint = {}
+    for value in range(2 ** len(qubits)):
+        bits = f"{value:0{len(qubits)}b}"
+        parts = [pair[int(bit)] for pair, bit in zip(single, bits, strict=True)]
+        joint[bits] = reduce(np.kron, parts)
+    return GateSet(gates, measurements={"M": joint})
+
+
+def source_target(model: NoiseModel | None) -> Target | None:
+    """Return the device's instruction set, if the model came from ``NoiseModel.from_backend``."""
+    targets = (getattr(p, "_target", None) for p in (model._custom_noise_passes if model else ()))
+    return next((target for target in targets if target is not None), None)
+
+
+def gate_error(model: NoiseModel, label: str, qubits: tuple[int, ...]) -> Any:
+    """Return the error that follows a gate, or None. A local error overrides an all-qubit one."""
+    local = model._local_quantum_errors.get(label, {}).get(qubits)
+    return model._default_quantum_errors.get(label) if local is None else local
+
+
+def has_noise(model: NoiseModel, layer: Layer, qubits: tuple[int, ...]) -> bool:
+    """Say whether ``model`` attaches an error to any instruction of a layer."""
+    return any(
+        gate_error(model, op.label or op.name, tuple(qubits[wire] for wire in wires)) is not None
+        for op, wires in layer.steps
+    )
+
+
+def relaxes_only_delays(model: NoiseModel) -> bool:
+    """Say whether the model's noise passes, if any, just add relaxation to delays."""
+    return all(
+        isinstance(p, RelaxationNoisePass) and p._ops == (Delay,)
+        for p in model._custom_noise_passes
+    )
+
+
+def delay_channel(model: NoiseModel, delay: Instruction, qubit: int) -> SuperOp:
+    """Return all that ``model`` does to a qubit during a delay."""
+    channel = SuperOp(np.eye(4))
+    if (error := gate_error(model, delay.label or "delay", (qubit,))) is not None:
+        channel = error.to_quantumchannel()
+    if (passes := model._pass_manager()) is not None:
+        for operation, _ in as_steps(passes.run(as_circuit([(delay, (qubit,))], qubit + 1))):
+            if operation.name != "delay":
+                channel = channel.compose(SuperOp(operation))
+    return channel
+
+
+def restricted(model: NoiseModel, qubits: Collection[int], labels: Collection[str]) -> NoiseModel:
+    """Return a copy without the errors that circuits of ``labels`` on ``qubits`` cannot meet.
+
+    Relaxation passes are left out too: the caller replaces them through ``delay_channel``.
+    """
+
+    def inside(errors: Mapping[tuple[int, ...], Any]) -> dict[tuple[int, ...], Any]:
+        return {where: e for where, e in errors.items() if all(q in qubits for q in where)}
+
+    small = copy.copy(model)
+    small._basis_gates = set(model._basis_gates)
+    small._noise_instructions = set(model._noise_instructions)
+    small._noise_qubits = set(model._noise_qubits)
+    small._custom_noise_passes = []
+    small._local_readout_errors = inside(model._local_readout_errors)
+    local, default = model._local_quantum_errors, model._default_quantum_errors
+    small._local_quantum_errors = {k: inside(v) for k, v in local.items() if k in labels}
+    small._default_quantum_errors = {k: v for k, v in default.items() if k in labels}
+    return small
+
+
+def _transfer(model: NoiseModel, layer: Layer, qubits: tuple[int, ...]) -> Array:
+    channel = SuperOp(np.eye(4 ** len(qubits)))
+    for operation, wires in layer.steps:
+        where = tuple(qubits[wire] for wire in wires)
+        if operation.name == "delay":
+            channel = channel.compose(delay_channel(model, operation, where[0]), list(wires))
+        elif operation.name != "barrier":
+            channel = channel.compose(Operator(operation), list(wires))
+            if (error := gate_error(model, operation.label or operation.name, where)) is not None:
+                channel = channel.compose(
+                    error.to_quantumchannel(), list(wires[: error.num_qubits])
+                )
+    return basis.choi_to_transfer(Choi(channel).data)
+
+
+def effects(model: NoiseModel, qubit: int) -> Array:
+    """Return one qubit's two effects. Aer measures qubits singly, so joint errors never apply."""
+    pair = basis.to_vector(np.array([np.diag([1, 0]), np.diag([0, 1])]))
+    if (error := gate_error(model, "measure", (qubit,))) is not None:
+        pair = pair @ basis.choi_to_transfer(Choi(error.to_quantumchannel()).data)
+    readout = model._local_readout_errors.get((qubit,), model._default_readout_error)
+    return pair if readout is None else np.transpose(readout.probabilities) @ pair

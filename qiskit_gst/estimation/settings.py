@@ -1,0 +1,64 @@
+"""How hard the solvers work, which depends on what a Fisher matrix costs beside a gradient."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qiskit_gst.forward.layout import Layout
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolverSettings:
+    """Every choice of the solvers that depends on the size of the gate set.
+
+    Attributes:
+        tolerance: The gain in log-likelihood at which a fit has converged.
+        patience: Quasi-Newton steps before the Fisher matrix is rebuilt.
+        matrix_age: Interior-point steps before it is rebuilt.
+        slice_reach: How far the parameters may move before the gauge slice is taken again.
+        shallow_dtype: The precision of a matrix that only preconditions shallow circuits.
+        rough_tries: Whether counts that fit poorly get many rough tries in place of exact ones.
+        agreeing: How many tries must agree for the search to stop.
+        tries: The allowance for a search. An exact try spends two, and a rough one spends one.
+        refits_per_task: Bootstrap refits that one worker makes at a time.
+    """
+
+    tolerance: float
+    patience: int
+    matrix_age: int
+    slice_reach: float
+    shallow_dtype: Any
+    rough_tries: bool
+    agreeing: int
+    tries: int
+    refits_per_task: int
+
+
+_THOROUGH = SolverSettings(
+    tolerance=1e-7,
+    patience=15,
+    matrix_age=5,
+    slice_reach=0,
+    shallow_dtype=np.float64,
+    rough_tries=False,
+    agreeing=4,
+    tries=18,
+    refits_per_task=10,
+)
+_THRIFTY = SolverSettings(
+    tolerance=2e-3,
+    patience=40,
+    matrix_age=12,
+    slice_reach=1e-3,
+    shallow_dtype=np.float32,
+    rough_tries=True,
+    agreeing=2,
+    tries=6,
+    refits_per_task=1,
+)
+
+
+def solver_settings(layout: Layout) -> SolverSettings:
+    """Return the settings. From 200 elements on, the Fisher matrix costs many gradients."""
+    return _THRIFTY if layout.size >= 200 else _THOROUGH

@@ -1,0 +1,1 @@
+"""From a gate set to probabilities, their derivatives and sampled counts."""

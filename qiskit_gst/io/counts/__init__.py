@@ -1,0 +1,1 @@
+"""Counts, read from labs' files and from jobs' records, and written back."""

@@ -1,0 +1,97 @@
+"""Reversible spellings, for the names that a format's grammar would refuse or misread."""
+
+import json
+import re
+from collections.abc import Collection, Iterable
+
+from qiskit_gst.core.sequences import GateSequence
+from qiskit_gst.io.counts.notation import is_plain_name, is_pygsti_name
+
+_SIMPLE = "[a-z0-9][a-z0-9_]*"
+_ALIAS = re.compile(f"(?:G|rho|M)_(?:({_SIMPLE})|_((?:[0-9a-f]{{2}})+))")
+_OUTCOME_ALIAS = re.compile("outcome_((?:[0-9a-f]{2})+)")
+_OLD_OUTCOMES = {"plus": "1", "minus": "0"}
+# Words that a table's reader or a spreadsheet takes for something else.
+_RESERVED = re.compile(
+    "totals?|sum|counts?|shots|freq.*|prob.*|true|false|bad|nan|inf.*|plus|minus", re.IGNORECASE
+)
+
+
+def alias(name: str, prefix: str = "G") -> str:
+    """Spell any name in pyGSTi's grammar: ``sx_0`` is ``G_sx_0``, and ``X90`` is ``G__583930``.
+
+    The underscore keeps Qiskit's ``x``, a rotation by π, from passing for ``Gx``, one by π/2.
+    """
+    return f"{prefix}_{name}" if re.fullmatch(_SIMPLE, name) else f"{prefix}__{_to_hex(name)}"
+
+
+def original(name: str) -> str:
+    """Undo ``alias``. Any other name is returned as it is."""
+    match = _ALIAS.fullmatch(name)
+    return (match[1] or _from_hex(match[2]) or name) if match else name
+
+
+def pygsti_name(name: str, prefix: str = "G") -> str:
+    """Return the label of a gate (G), preparation (rho) or measurement (M) in pyGSTi."""
+    starts = ("G", "[", "{") if prefix == "G" else prefix
+    kept = is_pygsti_name(name) and name.startswith(starts) and original(name) == name
+    return name if kept else alias(name, prefix)
+
+
+def pygsti_names(sequences: Iterable[GateSequence]) -> dict[str, str]:
+    """Return a label for every name. ``rho…`` and ``M…`` are kept where pyGSTi allows them."""
+    prefixes: dict[str, str] = {}
+    for sequence in sequences:
+        for name in {*sequence.prep_fiducial, *sequence.germ, *sequence.meas_fiducial}:
+            prefix = "G"
+            if name.startswith("rho") and sequence[0] == name and sequence.count(name) == 1:
+                prefix = "rho"
+            elif name.startswith("M") and sequence[-1] == name and sequence.count(name) == 1:
+                prefix = "M"
+            usable = is_pygsti_name(name) and prefixes.get(name, prefix) == prefix
+            prefixes[name] = prefix if usable else "G"
+    return {name: pygsti_name(name, prefixes[name]) for name in sorted(prefixes)}
+
+
+def spaced_name(name: str) -> str:
+    """Spell a name for a circuit with spaces, so that it stays text in a spreadsheet."""
+    if original(name) != name:
+        return alias(name)
+    if is_plain_name(name) and not _RESERVED.fullmatch(name):
+        return name
+    return re.sub("[,;=@#+]", lambda match: f"\\u{ord(match[0]):04x}", json.dumps(name))
+
+
+def outcome_title(outcome: str) -> str:
+    """Spell an outcome for a column's title."""
+    plain = re.fullmatch("[A-Za-z0-9]+", outcome) and not _RESERVED.fullmatch(outcome)
+    return outcome if plain else f"outcome_{_to_hex(outcome)}"
+
+
+def titled_outcome(title: str) -> str:
+    """Undo ``outcome_title``, and read the ``plus`` and ``minus`` of older files."""
+    match = _OUTCOME_ALIAS.fullmatch(title)
+    return (match and _from_hex(match[1])) or _OLD_OUTCOMES.get(title.lower(), title)
+
+
+def has_digit_order(outcomes: Collection[str]) -> bool:
+    """Say whether outcomes have one digit for each qubit or qudit, and so an order to convert."""
+    digits, widths = "".join(outcomes), set(map(len, outcomes))
+    return digits.isdigit() and (len(widths) == 1 or not digits.strip("01"))
+
+
+def reversed_outcomes(outcomes: Collection[str]) -> dict[str, str]:
+    """Convert outcomes between Qiskit's order and pyGSTi's. Words stay as they are."""
+    step = -1 if has_digit_order(outcomes) else 1
+    return {outcome: outcome[::step] for outcome in outcomes}
+
+
+def _to_hex(name: str) -> str:
+    return name.encode(errors="surrogatepass").hex()
+
+
+def _from_hex(digits: str) -> str | None:
+    try:
+        return bytes.fromhex(digits).decode(errors="surrogatepass")
+    except UnicodeDecodeError:
+        return None
