@@ -1,32 +1,32 @@
 """The errors that a design expects of the gates: as given, or as a backend reports them."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from itertools import product
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import Gate, Parameter
-from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import Operator
 from qiskit.transpiler import Target
 
-from qiskit_gst.core.basis import Array, unitary_to_transfer
-from qiskit_gst.core.checks import fraction, listing, one_of, whole_number
+from qiskit_gst.core.checks import checked_qubits, fraction, listing, one_of
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.forward.layout import Layout
-
-# The overlap, as a process fidelity, at which a gate is taken to be a backend's instruction.
-_SAME = 1 - 1e-4
-_SWAP = np.eye(4)[[0, 2, 1, 3]]
 
 
 @dataclass(frozen=True)
 class ErrorRates:
-    """The average gate infidelity of each free gate where it is known, and the readout error."""
+    """What is known of a device before it is measured.
+
+    Attributes:
+        gates: The average gate infidelity of each free gate, where it is known.
+        readout: The chance that the empty circuit reads wrongly.
+        durations: The seconds that each gate takes, where they are known.
+        shot_overhead: The seconds of a shot beside its gates.
+    """
 
     gates: dict[str, float]
     readout: float | None
+    durations: dict[str, float] = field(default_factory=dict)
+    shot_overhead: float | None = None
 
 
 def error_rates(
@@ -44,16 +44,13 @@ def error_rates(
         )
         for name, error in (gate_errors or {}).items()
     }
-    readout = None
+    reported = ErrorRates({}, None)
     if backend is not None:
-        device = _Device(backend, physical_qubits, layout.target.num_qubits)
-        for name in layout.free_gates:
-            if name not in given and (error := device.error(layout.target.gates[name])) is not None:
-                given[name] = error
-        readout = device.readout_error()
+        reported = _reported(layout, backend, physical_qubits)
     elif physical_qubits is not None:
         raise GSTError("physical_qubits needs a backend.")
-    return ErrorRates({name: given[name] for name in layout.free_gates if name in given}, readout)
+    known = reported.gates | given
+    return replace(reported, gates={k: known[k] for k in layout.free_gates if k in known})
 
 
 def depolarization(infidelity: float, dimension: int) -> float:
@@ -73,88 +70,29 @@ def decay_rates(layout: Layout, rates: ErrorRates) -> dict[str, float]:
     return {k: -np.log(max(kept.get(k, 1.0), 1e-12)) for k in layout.target.gates}
 
 
-class _Device:
-    """Recognises a gate among a backend's instructions by its matrix."""
+def _reported(layout: Layout, backend: Any, physical_qubits: Any) -> ErrorRates:
+    """Read a backend as an experiment does, with each gate recognised by its matrix."""
+    from qiskit_gst.devices.backends import Device  # Aer is slow to import.
+    from qiskit_gst.devices.recognition import recognised
 
-    def __init__(self, backend: Any, physical_qubits: Any, width: int | None) -> None:
-        self._target = getattr(backend, "target", None)
-        if not isinstance(self._target, Target):
-            raise GSTError(f"backend must be a Qiskit BackendV2, not {type(backend).__name__}.")
-        if width is None:
-            raise GSTError("A backend reports errors for qubits only. Pass gate_errors instead.")
-        if not isinstance(physical_qubits, Iterable):
-            raise GSTError(f"With a backend, give physical_qubits as a list of {width} qubit(s).")
-        self._qubits = tuple(
-            whole_number(q, "A physical qubit", minimum=0) for q in physical_qubits
+    width = layout.target.num_qubits
+    if not isinstance(getattr(backend, "target", None), Target):
+        raise GSTError(f"backend must be a Qiskit BackendV2, not {type(backend).__name__}.")
+    if width is None:
+        raise GSTError("A backend reports errors for qubits only. Pass gate_errors instead.")
+    qubits, size = checked_qubits(physical_qubits), backend.target.num_qubits
+    if len(qubits) != width or (size and max(qubits) >= size):
+        raise GSTError(
+            f"physical_qubits must be {width} distinct qubit(s) of the backend's {size}, "
+            f"not {list(qubits)}."
         )
-        size = self._target.num_qubits
-        if not len(set(self._qubits)) == len(self._qubits) == width or (
-            size and max(self._qubits) >= size
-        ):
-            raise GSTError(
-                f"physical_qubits must be {width} distinct qubit(s) of the backend's {size}, "
-                f"not {list(self._qubits)}."
-            )
-
-    def readout_error(self) -> float | None:
-        """Return the chance that any qubit is misread."""
-        errors = [self._reported("measure", (qubit,)) for qubit in self._qubits]
-        known = [1 - error for error in errors if error is not None]
-        return float(1 - np.prod(known)) if len(known) == len(errors) else None
-
-    def error(self, transfer: Array) -> float | None:
-        """Return the average gate infidelity of one instruction, or of one on each qubit."""
-        if len(self._qubits) == 1:
-            return self._instruction_error(transfer, self._qubits)
-        low, high = transfer[:4, :4], transfer[::4, ::4]
-        if np.vdot(np.kron(high, low), transfer) < 16 * _SAME:
-            swap = unitary_to_transfer(_SWAP)
-            error = self._instruction_error(transfer, self._qubits)
-            reverse = self._instruction_error(swap @ transfer @ swap, self._qubits[::-1])
-            return reverse if error is None else error
-        parts = [
-            (part, (qubit,))
-            for part, qubit in zip((low, high), self._qubits, strict=True)
-            if np.trace(part) < 4 * _SAME or np.trace(transfer) > 16 * _SAME
-        ]
-        errors = [self._instruction_error(*part) for part in parts]
-        # Process fidelities multiply. They are 1 - 3r/2 on one qubit and 1 - 5r/4 on two.
-        fidelities = [max(1 - 1.5 * error, 0) for error in errors if error is not None]
-        return float(0.8 * (1 - np.prod(fidelities))) if len(fidelities) == len(errors) else None
-
-    def _reported(self, name: str, qubits: tuple[int, ...]) -> float | None:
-        assert self._target is not None
-        properties = self._target[name].get(qubits) if name in self._target else None
-        return getattr(properties, "error", None)
-
-    def _instruction_error(self, transfer: Array, qubits: tuple[int, ...]) -> float | None:
-        assert self._target is not None
-        names = [name for name in self._target if self._reported(name, qubits) is not None]
-        # An idle is the backend's identity rather than its rotation by zero.
-        for free_angles, name in product((0, 1), sorted(names)):
-            gate = self._target.operation_from_name(name)
-            if isinstance(gate, Gate) and _free_angles(gate) == free_angles:
-                overlaps = (np.vdot(other, transfer) for other in _closest_forms(gate, transfer))
-                if any(overlap > len(transfer) * _SAME for overlap in overlaps):
-                    return self._reported(name, qubits)
-        return None
-
-
-def _free_angles(gate: Gate) -> int:
-    return sum(isinstance(parameter, Parameter) for parameter in gate.params)
-
-
-def _closest_forms(gate: Gate, transfer: Array) -> Iterator[Array]:
-    """Yield the gate's transfer matrix, at the angle closest to ``transfer`` if it takes one."""
-
-    def at(angle: float) -> Array:
-        bound = gate.to_mutable()
-        bound.params = [angle if isinstance(p, Parameter) else p for p in gate.params]
-        return unitary_to_transfer(Operator(bound).data)
-
-    try:
-        # A rotation's transfer matrix is A + B cos θ + C sin θ.
-        cosine, sine = (np.vdot(at(a) - at(a + np.pi), transfer) for a in (0, np.pi / 2))
-        yield at(float(np.arctan2(sine, cosine)))
-    except (QiskitError, TypeError):
-        return  # An opaque instruction has no matrix to compare.
+    device = Device(backend)
+    processor = device.processor(qubits)
+    found = {name: recognised(processor, gate) for name, gate in layout.target.gates.items()}
+    layers = {name: processor.timed(steps) for name, steps in found.items() if steps is not None}
+    return ErrorRates(
+        device.gate_errors(processor, layers, layout.target) or {},
+        device.spam_error(processor),
+        {name: layer.duration for name, layer in layers.items() if layer.duration is not None},
+        device.shot_overhead(processor),
+    )

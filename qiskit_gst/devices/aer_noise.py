@@ -20,6 +20,7 @@ from qiskit_gst.core import basis
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import checked_qubits, instance
 from qiskit_gst.core.gate_set import GateSet
+from qiskit_gst.devices.aer_steps import for_aer
 from qiskit_gst.devices.native import (
     Layer,
     Processor,
@@ -44,7 +45,9 @@ def gate_set_from_noise_model(
         target = simulator.target
     if max(qubits) >= target.num_qubits:
         raise GSTError(f"The noise model's device has no qubit {max(qubits)}.")
-    processor = Processor(target, qubits, model.noise_instructions)
+    processor = Processor(
+        target, qubits, model.noise_instructions, bare=source_target(model) is None
+    )
     layers = {name: processor.layer(name, gate) for name, gate in gates.items()}
     return simulated_gate_set(model, layers, qubits)
 
@@ -58,7 +61,7 @@ def simulated_gate_set(
             "The noise model has a custom noise pass, which need not treat a gate the same way in "
             "every circuit, so it has no exact gate set."
         )
-    gates = {name: _transfer(model, layer, qubits) for name, layer in layers.items()}
+    gates = {name: _transfer(model, for_aer(layer), qubits) for name, layer in layers.items()}
     single = [effects(model, qubit) for qubit in reversed(qubits)]
     joint = {}
     for value in range(2 ** len(qubits)):

@@ -16,6 +16,7 @@ from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from qiskit_gst.core.basis import to_vector
+from qiskit_gst.core.checks import listing
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.devices import aer_noise
 from qiskit_gst.devices.native import (
@@ -41,10 +42,14 @@ def is_simulator(backend: Any) -> bool:
 
 
 def users_noise_model(backend: Any) -> NoiseModel | None:
-    """Return the noise model set on a simulator, but not one that a fake backend set itself."""
-    if not is_simulator(backend) or getattr(backend, "sim", None) or getattr(backend, "_sim", None):
-        return None
-    return backend.options.get("noise_model")
+    """Return the noise model that a simulator's options hold, and so the one that it runs with."""
+    return backend.options.get("noise_model") if is_simulator(backend) else None
+
+
+def default_repetition_delay(backend: Any) -> float:
+    """Return the seconds between shots, if no run option sets them."""
+    configuration = backend.configuration() if hasattr(backend, "configuration") else None
+    return getattr(configuration, "default_rep_delay", None) or 0.0
 
 
 def simulated_noise(backend: BackendV2, qubits: Sequence[int]) -> NoiseModel:
@@ -66,11 +71,13 @@ class Device:
     """A backend's description, read once, since Aer rebuilds its own on every request."""
 
     def __init__(self, backend: BackendV2) -> None:
-        self.name = backend.name
+        self.name, self.simulated = backend.name, is_simulator(backend)
+        self._repetition_delay = default_repetition_delay(backend)
         self.noise_model = users_noise_model(backend)
         self.target = backend.target
         if isinstance(backend, AerBackend) and not self.target.qubit_properties:
             self.target = aer_noise.source_target(self.noise_model) or self.target
+        self._bare = isinstance(backend, AerBackend) and not self.target.qubit_properties
         properties = backend.properties() if hasattr(backend, "properties") else None
         self._dead_qubits = set(properties.faulty_qubits()) if properties else set()
         dead_gates = properties.faulty_gates() if properties else ()
@@ -79,7 +86,7 @@ class Device:
     def processor(self, qubits: tuple[int, ...]) -> Processor:
         """Return the view from some qubits, if they exist and work."""
         noisy = self.noise_model.noise_instructions if self.noise_model else ()
-        processor = Processor(self.target, qubits, noisy)
+        processor = Processor(self.target, qubits, noisy, self._bare)
         for wire, qubit in enumerate(qubits):
             if self.target.num_qubits is not None and qubit >= self.target.num_qubits:
                 raise GSTError(
@@ -116,7 +123,7 @@ class Device:
             if not processor.has(name, [wire]):
                 raise GSTError(
                     f"{self.name} has no {name} on qubit {processor.qubits[wire]}, so there is no "
-                    "default gate set. Pass gates=."
+                    f"default gate set. Pass gates=, made of {listing(self.target)}."
                 )
         return gates
 
@@ -134,9 +141,10 @@ class Device:
     ) -> dict[str, float] | None:
         """Return each layer's expected average gate infidelity, or None if nothing is reported."""
         d, model = target.dimension, self.noise_model
-        if model is not None and aer_noise.relaxes_only_delays(model):
+        if layers and model is not None and aer_noise.relaxes_only_delays(model):
+            ideals = {name: target.gates[name] for name in layers}
             truth = aer_noise.simulated_gate_set(model, layers, processor.qubits).gates
-            fidelities = {k: float(np.vdot(truth[k], g)) / d**2 for k, g in target.gates.items()}
+            fidelities = {k: float(np.vdot(truth[k], g)) / d**2 for k, g in ideals.items()}
         else:
             fidelities = {
                 name: prod(_fidelity(processor, *step) for step in layer.steps)
@@ -154,9 +162,13 @@ class Device:
             right = [1 - (processor.reported("measure", [wire], "error") or 0) for wire in wires]
         return round(float(1 - np.prod(right)), 12) or None
 
+    def shot_overhead(self, processor: Processor) -> float | None:
+        """Return the seconds of a shot beside its gates, or None if none are reported."""
+        return self._repetition_delay + processor.reset_and_readout() or None
+
     def _check_coupled(self, processor: Processor) -> None:
         if len(processor.qubits) == 2 and not any(
-            getattr(standard_instructions().get(name), "num_qubits", 0) == 2
+            getattr(self.target.operation_from_name(name), "num_qubits", 0) == 2
             and (processor.has(name, (0, 1)) or processor.has(name, (1, 0)))
             for name in self.target.operation_names
         ):

@@ -1,13 +1,14 @@
 """Layers: each gate of a gate set, written once in a processor's own instructions."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from math import lcm, pi
 from typing import Any, TypeAlias
 
+import numpy as np
 from qiskit import transpile
-from qiskit.circuit import Delay, Instruction, QuantumCircuit
+from qiskit.circuit import Delay, Gate, Instruction, Measure, QuantumCircuit, Reset
 from qiskit.circuit.library import UnitaryGate, get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
@@ -19,6 +20,12 @@ from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.exceptions import GSTError
 
 ENTANGLERS = ("cz", "ecr", "cx")
+# IBM's classes demand these prefixes.
+_MID_CIRCUIT = {
+    "measure_reset": (Measure(), Reset()),
+    "measure_": (Measure(),),
+    "reset_": (Reset(),),
+}
 
 Step: TypeAlias = tuple[Instruction, tuple[int, ...]]
 
@@ -32,10 +39,21 @@ class Layer:
     Attributes:
         steps: Instructions in time order, each with its qubits, counted within the experiment.
         duration: Seconds, or None if the processor does not say.
+        clbits: For each step that measures, its bit in the gate's result.
     """
 
     steps: tuple[Step, ...]
     duration: float | None
+    clbits: tuple[int, ...] = ()
+
+    @property
+    def result_width(self) -> int:
+        """The number of bits in the gate's result."""
+        return max(self.clbits, default=-1) + 1
+
+    def as_circuit(self, width: int) -> QuantumCircuit:
+        """Return the steps as a circuit on the experiment's qubits."""
+        return as_circuit(self.steps, width, self.clbits)
 
 
 def ideal_gate_set(gates: Mapping[str, Any], qubits: Sequence[int]) -> GateSet:
@@ -58,12 +76,29 @@ def as_steps(gate: Any) -> list[Step]:
     return [(gate, tuple(range(gate.num_qubits)))]
 
 
-def as_circuit(steps: Sequence[Step], width: int) -> QuantumCircuit:
-    """Invert ``as_steps``."""
-    circuit = QuantumCircuit(width)
+def as_circuit(steps: Sequence[Step], width: int, clbits: Sequence[int] = ()) -> QuantumCircuit:
+    """Invert ``as_steps``. Measurements write to ``clbits``, or else each to a bit of its own."""
+    bits = list(clbits or range(sum(operation.num_clbits for operation, _ in steps)))
+    circuit = QuantumCircuit(width, max(bits, default=-1) + 1)
     for operation, wires in steps:
-        circuit.append(operation, wires)
+        circuit.append(operation, wires, [bits.pop(0) for _ in range(operation.num_clbits)])
     return circuit
+
+
+def measured_bits(gate: Any) -> tuple[int, ...]:
+    """Return, for each measurement in a gate, its bit in the gate's result."""
+
+    def written(operation: Any, bits: Sequence[int]) -> Iterator[int]:
+        inner = operation if isinstance(operation, QuantumCircuit) else operation.definition
+        if inner is None:
+            yield from bits
+            return
+        for part in (part for part in inner.data if part.clbits):
+            yield from written(part.operation, [bits[inner.find_bit(c).index] for c in part.clbits])
+
+    count = getattr(gate, "num_clbits", 0)
+    found = list(written(gate, range(count))) if count else []
+    return tuple(map(sorted(set(found)).index, found))
 
 
 @dataclass(frozen=True)
@@ -74,11 +109,13 @@ class Processor:
         target: The instructions, with their durations and errors.
         qubits: The physical qubit behind each of the experiment's qubits.
         noisy: Names and labels that a simulator attaches noise to. They are played as written.
+        bare: Whether this is Aer with no device behind it, which lacks no kind of measurement.
     """
 
     target: Target
     qubits: tuple[int, ...]
     noisy: Collection[str] = ()
+    bare: bool = False
 
     def physical(self, wires: Sequence[int]) -> tuple[int, ...]:
         """Return the physical qubits behind some of the experiment's qubits."""
@@ -94,15 +131,40 @@ class Processor:
             return None
         return getattr(self.target[name].get(self.physical(wires)), what, None)
 
+    def reset_and_readout(self) -> float:
+        """Return the seconds that the slowest qubit takes to be reset and read."""
+        return max(
+            sum(self.reported(name, [wire], "duration") or 0.0 for name in ("reset", "measure"))
+            for wire in range(len(self.qubits))
+        )
+
     def layer(self, name: str, gate: Any) -> Layer:
         """Translate a gate, and fill the time that either qubit waits with a delay."""
+        if isinstance(gate, Instruction) and self._lists_as(name, gate):
+            gate = self.named(name, gate)
         given = as_steps(gate)
-        if isinstance(gate, Instruction) and gate.num_qubits > 1 and _is_standard(gate):
+        if isinstance(gate, Instruction) and gate.num_qubits > 1 and is_standard(gate):
             self._refuse_missing_entangler(name, gate)
-        steps = [step for operation, wires in given for step in self._play(name, operation, wires)]
+        steps = [step for op, wires in given for step in self._play(name, op, wires)]
+        return replace(self.timed(steps), clbits=measured_bits(gate))
+
+    def timed(self, steps: Sequence[Step], duration: float = 0.0) -> Layer:
+        """Return steps as a layer of at least this many seconds, in which no qubit just waits."""
         if any(self.seconds(*step) is None for step in steps):
             return Layer(tuple(steps), None)
-        return self._padded(steps)
+        return self._padded(steps, duration)
+
+    def named(self, name: str, operation: Instruction) -> Instruction:
+        """Return an operation under the name by which the processor lists it."""
+        if operation.name == name:
+            return operation
+        renamed = Gate(name, operation.num_qubits, [])
+        renamed.definition = as_circuit(as_steps(operation), operation.num_qubits)
+        return renamed
+
+    def _lists_as(self, name: str, operation: Instruction) -> bool:
+        """Say whether ``name`` is a calibration of its own for this very operation."""
+        return name in self.target and self.target.operation_from_name(name) == operation
 
     def seconds(self, operation: Instruction, wires: Sequence[int]) -> float | None:
         """Return how long an instruction takes, or None if that is not known."""
@@ -124,14 +186,16 @@ class Processor:
             )
 
     def _plays(self, operation: Instruction, wires: Sequence[int]) -> bool:
-        standard = _is_standard(operation)
-        if not (standard or isinstance(operation, UnitaryGate)):
-            return False
+        own = not (is_standard(operation) or isinstance(operation, UnitaryGate))
+        if own and operation.name in standard_instructions() and not self._lists_own(operation):
+            return False  # A user's gate that merely has the name of one of Qiskit's.
         if (operation.label or operation.name) in self.noisy and operation.name not in self.target:
+            return True
+        if self.bare and plain_form(operation):
             return True
         if not self.has(operation.name, wires):
             return False
-        if not (standard and operation.params):
+        if not operation.params or not all(np.ndim(value) == 0 for value in operation.params):
             return True
         angles = [float(angle) for angle in operation.params]
         # IBM calibrates rzz on [0, pi/2] alone, and not every one of its targets says so.
@@ -141,6 +205,22 @@ class Processor:
         qargs = self.physical(wires)
         return bool(self.target.instruction_supported(operation.name, qargs, parameters=angles))
 
+    def _lists_own(self, operation: Instruction) -> bool:
+        """Say whether the processor's instruction of this name is not Qiskit's either."""
+        name = operation.name
+        return name in self.target and not is_standard(self.target.operation_from_name(name))
+
+    def _check_same(self, name: str, operation: Instruction) -> None:
+        """Refuse a gate that the processor would take, by its name, for another."""
+        if operation.name not in self.target or operation.params or is_standard(operation):
+            return
+        mine, listed = map(matrix_of, (operation, self.target.operation_from_name(operation.name)))
+        if not (mine is None or listed is None or mine.equiv(listed, atol=1e-7)):
+            raise GSTError(
+                f"Gate {name!r} holds {operation.name!r}, but the backend's instruction of that "
+                "name is another unitary. Take it from backend.target, or give yours another name."
+            )
+
     def _play(self, name: str, operation: Any, wires: tuple[int, ...]) -> Iterator[Step]:
         if not isinstance(operation, Instruction):
             operation = UnitaryGate(Operator(operation))
@@ -149,16 +229,25 @@ class Processor:
         elif isinstance(operation, Delay):
             yield self._users_delay(name, operation, wires), wires
         elif self._plays(operation, wires):
+            self._check_same(name, operation)
             yield operation, wires
         elif self._plays(operation, wires[::-1]):
-            if not Operator(operation).reverse_qargs().equiv(operation):
+            self._check_same(name, operation)
+            if (matrix := matrix_of(operation)) is None or not matrix.reverse_qargs().equiv(matrix):
                 raise GSTError(
                     f"Gate {name!r} needs {operation.name} on qubits {self.physical(wires)}, but "
                     f"the backend has it only in the other direction, {self.physical(wires[::-1])}."
                 )
             yield operation, wires[::-1]
-        elif _is_standard(operation) or isinstance(operation, UnitaryGate):
+        elif _is_stock_gate(operation):
             yield from self._translated(name, operation, wires)
+        elif self._lists_own(operation) or (
+            matrix_of(operation) is None and not operation.definition
+        ):
+            raise GSTError(
+                f"Gate {name!r}: the backend has no {operation.name}{operation.params or ''} on "
+                f"qubits {self.physical(wires)}."
+            )
         elif operation.definition is not None:
             # Part by part, so that nothing inside a composite gate is merged or cancelled.
             for part, inner in as_steps(operation.definition):
@@ -187,7 +276,8 @@ class Processor:
                 )
             except QiskitError as error:
                 raise GSTError(
-                    f"{lacks}, and it cannot be built from {listing(local.operation_names)}."
+                    f"{lacks}, and it cannot be built from Qiskit's gates there, "
+                    f"[{listing(local.operation_names)}]. Name the backend's own gates in gates=."
                 ) from error
             if Operator(native).equiv(operation, atol=1e-9):
                 return [(op, tuple(wires[i] for i in inner)) for op, inner in as_steps(native)]
@@ -199,7 +289,8 @@ class Processor:
         found: dict[str, dict[tuple[int, ...], None]] = {}
         for name in sorted(self.target.operation_names & standard_instructions().keys()):
             for place in places:
-                fits = standard_instructions()[name].num_qubits == len(place)
+                listed = standard_instructions()[name]
+                fits = isinstance(listed, Gate) and listed.num_qubits == len(place)
                 if fits and self.has(name, [wires[i] for i in place]):
                     found.setdefault(name, {})[place] = None
         entangler = next((name for name in ENTANGLERS if name in found), None)
@@ -229,12 +320,12 @@ class Processor:
         grid = lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
         return Delay(round(seconds / target.dt / grid) * grid, "dt")
 
-    def _padded(self, steps: Sequence[Step]) -> Layer:
+    def _padded(self, steps: Sequence[Step], duration: float) -> Layer:
         clock = [0.0] * len(self.qubits)
         padded: list[Step] = []
 
-        def wait(wires: Sequence[int]) -> None:
-            end = max(clock[wire] for wire in wires)
+        def wait(wires: Sequence[int], until: float = 0.0) -> None:
+            end = max(until, *(clock[wire] for wire in wires))
             for wire in wires:
                 delay = self._delay(end - clock[wire])
                 if delay.duration > 1e-15 and self.has("delay", [wire]):
@@ -246,11 +337,33 @@ class Processor:
             padded.append((operation, wires))
             for wire in wires:
                 clock[wire] += self.seconds(operation, wires) or 0.0
-        wait(range(len(clock)))
+        wait(range(len(clock)), duration)
         return Layer(tuple(padded), clock[0])
 
 
-def _is_standard(operation: Instruction) -> bool:
+def plain_form(operation: Instruction) -> tuple[Instruction, ...]:
+    """Return what one of IBM's mid-circuit instructions does, or nothing for any other."""
+    for prefix, parts in _MID_CIRCUIT.items():
+        if operation.name.startswith(prefix) and operation.definition is None:
+            return parts
+    return ()
+
+
+def matrix_of(operation: Instruction) -> Operator | None:
+    """Return an operation's unitary, or None if it is opaque or has none."""
+    try:
+        return Operator(operation)
+    except (QiskitError, TypeError):
+        return None
+
+
+def _is_stock_gate(operation: Instruction) -> bool:
+    return isinstance(operation, Gate) and (
+        is_standard(operation) or isinstance(operation, UnitaryGate)
+    )
+
+
+def is_standard(operation: Instruction) -> bool:
     """Tell Qiskit's own gates from a user's gate that merely has the same name."""
     standard = standard_instructions().get(operation.name)
     return standard is not None and operation.base_class is standard.base_class

@@ -1,23 +1,27 @@
 """What one qubit or pair will play: its gates, their layers, and the design."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from qiskit.circuit import QuantumCircuit
 from qiskit.circuit.library import UnitaryGate
 
 from qiskit_gst._compat import stored
 from qiskit_gst.core import basis
+from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import gate_names, listing
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.core.operations import named
 from qiskit_gst.core.sequences import GateSequence
 from qiskit_gst.design.design import Design
+from qiskit_gst.devices.aer_steps import for_aer
 from qiskit_gst.devices.backends import Device, default_gates
-from qiskit_gst.devices.native import Layer, Processor, as_steps, ideal_gate_set
+from qiskit_gst.devices.native import Layer, Processor, as_steps, ideal_gate_set, measured_bits
 from qiskit_gst.exceptions import GSTError
 
 DEFAULT_DEPTHS = {1: 256, 2: 32}
@@ -57,13 +61,55 @@ class Plan:
             self.layers = device.layers(self.processor, self.gates)
             virtual = device.virtual_gates(self.processor, self.layers)
         else:
-            self.layers = {k: Layer(tuple(as_steps(g)), None) for k, g in self.gates.items()}
+            self.layers = {
+                k: Layer(tuple(as_steps(g)), None, measured_bits(g)) for k, g in self.gates.items()
+            }
         fixed = request.fixed_gates
         if fixed is None:
             # A design made for fixed gates does not amplify their errors.
             fixed = {*virtual, *(request.design.fixed_gates if request.design else ())}
         self.fixed_gates = gate_names(fixed, self.gates, "fixed_gates")
         self.implied_fixed = self.fixed_gates if request.fixed_gates is None else ()
+
+    @cached_property
+    def cohort(self) -> object:
+        """A value that plans share if they play the same sequences, whatever their errors."""
+        if isinstance(self._request.max_depth, str) and self._request.design is None:
+            return self.qubits
+        widths = [layer.result_width for layer in self.layers.values()]
+        return json.dumps([self.target.__json_encode__(), self.fixed_gates, widths])
+
+    @property
+    def played(self) -> dict[str, QuantumCircuit]:
+        """The instructions, delays included, that are played for each gate."""
+        return {name: layer.as_circuit(len(self.qubits)) for name, layer in self.layers.items()}
+
+    @cached_property
+    def sent_layers(self) -> dict[str, Layer]:
+        """The layers as they are sent: to a simulator, in instructions that Aer knows."""
+        if not (self._device and self._device.simulated):
+            return self.layers
+        return {name: for_aer(layer) for name, layer in self.layers.items()}
+
+    @property
+    def durations(self) -> dict[str, float] | None:
+        """The seconds that each gate takes, if the backend says so of all."""
+        known = {
+            k: layer.duration for k, layer in self.layers.items() if layer.duration is not None
+        }
+        return known if len(known) == len(self.layers) and any(known.values()) else None
+
+    def result_widths(self, index: int) -> list[int]:
+        """Return the number of bits in each result of a circuit, in time order."""
+        if index >= len(self.sequences):
+            return []
+        own = self._result_widths
+        inside = [own[name] for name in self.sequences[index] if name in own] if own else []
+        return [*inside, len(self.qubits)]
+
+    @cached_property
+    def _result_widths(self) -> dict[str, int]:
+        return {name: layer.result_width for name, layer in self.layers.items() if layer.clbits}
 
     @cached_property
     def gate_errors(self) -> dict[str, float] | None:
@@ -95,8 +141,18 @@ class Plan:
     def sequences(self) -> list[GateSequence]:
         """The design's circuits, shuffled so that drift in time does not look like depth."""
         sequences = self.design.sequences
-        order = np.random.default_rng(self._request.seed or 0).permutation(len(sequences))
-        return [sequences[index] for index in order]
+        return [sequences[index] for index in self._order]
+
+    @cached_property
+    def gate_counts(self) -> Array:
+        """How often each of ``sequences`` plays each gate."""
+        return _gate_counts(self.design, tuple(self.layers))[self._order]
+
+    @cached_property
+    def _order(self) -> Array:
+        return np.random.default_rng(self._request.seed or 0).permutation(
+            len(self.design.sequences)
+        )
 
     def _implied_gates(self) -> dict[str, Any]:
         if self._device and self.processor:
@@ -105,6 +161,29 @@ class Plan:
             defaults = default_gates(len(self.qubits))
         design = self._request.design
         return defaults if design is None else _gates_of(design.target, defaults, len(self.qubits))
+
+
+def plans_for(
+    request: Request, groups: Iterable[tuple[int, ...]], device: Device | None
+) -> list[Plan]:
+    """Return a plan for each group. Those of one cohort wait for its slowest in every layer."""
+    plans = [Plan(request, group, device) for group in groups]
+    longest: dict[tuple[object, str], float] = defaultdict(float)
+    for plan in plans if len(plans) > 1 else ():
+        for name, layer in plan.layers.items():
+            longest[plan.cohort, name] = max(longest[plan.cohort, name], layer.duration or 0.0)
+    for plan in plans if longest else ():
+        for name, layer in plan.layers.items():
+            wanted = longest[plan.cohort, name]
+            if plan.processor and layer.duration is not None and layer.duration < wanted - 1e-12:
+                padded = plan.processor.timed(layer.steps, wanted)
+                plan.layers[name] = replace(padded, clbits=layer.clbits)
+    return plans
+
+
+@lru_cache(maxsize=16)
+def _gate_counts(design: Design, names: tuple[str, ...]) -> Array:
+    return np.array([[sequence.count(name) for name in names] for sequence in design.sequences])
 
 
 @lru_cache(maxsize=16)

@@ -69,7 +69,7 @@ class Outcome:
 
 def analyse(
     group: Mapping[str, Any],
-    rows: list[CircuitCounts],
+    rows: Dataset | list[CircuitCounts] | None,
     fit_options: dict[str, Any],
     error_bars: bool,
 ) -> Outcome:
@@ -81,7 +81,8 @@ def analyse(
         options = dict(fit_options)
         if options["fixed_gates"] is None:
             options["fixed_gates"] = group["fixed_gates"]
-        estimate = fit(Dataset(rows), GateSet.__json_decode__(group["target"]), **options)
+        dataset = rows if isinstance(rows, Dataset) else Dataset(rows)
+        estimate = fit(dataset, GateSet.__json_decode__(group["target"]), **options)
         return Outcome(estimate, _rows(estimate, error_bars), list(estimate.caveats))
     except Exception as error:  # Inside a composite, an exception would vanish with its rows.
         return Outcome.failed(error, estimate)

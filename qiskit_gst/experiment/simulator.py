@@ -5,7 +5,7 @@ for every delay, and simulates a wide or a Clifford circuit shot by shot.
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from threading import Lock
 from typing import Any
 from uuid import uuid4
@@ -161,20 +161,28 @@ class GroupedJob(JobV1):
         return ""
 
 
+def paired_shots(
+    parts: Sequence[Mapping[str, int]], shots: int, width: int, rng: np.random.Generator
+) -> list[str]:
+    """Pair the shots of groups at random, which is exact because the groups are independent."""
+    bits = np.zeros((shots, width), dtype=np.uint8)
+    for counts in filter(None, parts):
+        table = bit_table(counts, width)
+        used = np.flatnonzero(table.any(axis=0))
+        rows = np.repeat(np.arange(len(counts)), list(counts.values()))
+        bits[:, used] = table[:, used][rng.permutation(rows)]
+    packed = np.packbits(bits, axis=1, bitorder="little")
+    return [hex(int.from_bytes(row.tobytes(), "little")) for row in packed]
+
+
 def _joined(results: Sequence[Result], rng: np.random.Generator) -> Result:
-    """Pair the groups' shots at random, which is exact because the groups are independent."""
+    """Return the result of all the groups together."""
     if len(results) == 1:
         return results[0]
     for index, joint in enumerate(results[0].results):
-        width = joint.header["memory_slots"]
-        shots = np.zeros((joint.shots, width), dtype=np.uint8)
-        for result in results:
-            # A group whose design is shorter than another's measures nothing in the last circuits.
-            if counts := getattr(result.results[index].data, "counts", None):
-                rows = np.repeat(np.arange(len(counts)), list(counts.values()))
-                shots |= bit_table(counts, width)[rng.permutation(rows)]
-        packed = np.packbits(shots, axis=1, bitorder="little")
-        memory = [hex(int.from_bytes(row.tobytes(), "little")) for row in packed]
+        # A group whose design is shorter than another's measures nothing in the last circuits.
+        parts = [getattr(result.results[index].data, "counts", None) or {} for result in results]
+        memory = paired_shots(parts, joint.shots, joint.header["memory_slots"], rng)
         kept = {"memory": memory} if hasattr(joint.data, "memory") else {}
         joint.data = type(joint.data)(counts=dict(Counter(memory)), **kept)
     return results[0]
