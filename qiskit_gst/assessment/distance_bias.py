@@ -32,7 +32,8 @@ def distance_biases(gate: Array, ideal: Array, root: Array) -> dict[str, float]:
 
 def _noise(gate: Array, ideal: Array, root: Array) -> Array:
     """Draw changes of the gate. The symmetric root makes them depend on the covariance alone."""
-    vectors, sizes, _ = np.linalg.svd(root, full_matrices=False)
+    variances, vectors = np.linalg.eigh(root @ root.T)
+    sizes = np.sqrt(variances.clip(0))
     normals = np.random.default_rng(0).normal(size=(_PAIRS, gate.size))
     noise = ((normals @ vectors * sizes) @ vectors.T).reshape(_PAIRS, *gate.shape)
     if np.linalg.eigvalsh(basis.transfer_to_choi(gate))[0] < -1e-8:
