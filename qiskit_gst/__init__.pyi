@@ -10,6 +10,7 @@ from .assessment.wildcard import WildcardBudget as WildcardBudget
 from .core.dataset import Dataset as Dataset
 from .core.gate_set import GateSet as GateSet
 from .core.sequences import GateSequence as GateSequence
+from .core.timed import TimedDataset as TimedDataset
 from .design.completeness import DesignCheck as DesignCheck
 from .design.design import Design as Design
 from .design.forecast import Forecast as Forecast

@@ -2,21 +2,23 @@
 
 from dataclasses import replace
 from functools import cached_property
+from math import nan
 
 import numpy as np
 
 from qiskit_gst.analysis.fitted_model import FittedModel, ModelFacts
 from qiskit_gst.analysis.record import FitRecord, SavedModel
+from qiskit_gst.analysis.support import NoErrorBars, Support, is_responsive
 from qiskit_gst.assessment.error_bars import (
     BootstrapErrorBars,
     ErrorBars,
     HessianErrorBars,
 )
-from qiskit_gst.assessment.goodness import REJECTION_LEVEL, Violation
+from qiskit_gst.assessment.goodness import REJECTION_LEVEL, GoodnessOfFit, Violation
 from qiskit_gst.assessment.likelihood_ratio import likelihood_ratio_test
 from qiskit_gst.core.basis import Array
 from qiskit_gst.estimation.bootstrap import bootstrap_samples
-from qiskit_gst.estimation.fitter import LINEAR_ESTIMATORS, TP, Fitter
+from qiskit_gst.estimation.fitter import LINEAR_ESTIMATORS, TP, Fit, Fitter
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.models.custom import CustomModel
@@ -50,12 +52,40 @@ class Derived:
         return Fitter(self.problem, record.model, record.estimator, record.gauge, reference)
 
     @cached_property
+    def tp_fitter(self) -> Fitter:
+        """The fitter of the TP model, on which the tests are made."""
+        return Fitter(self.problem, TP, "MLE", "none", self.record.layout.ideal)
+
+    @cached_property
+    def tp_fit(self) -> Fit:
+        """The maximum-likelihood TP fit of all the counts, in no particular gauge."""
+        fit = self.record.fit
+        return (
+            self.tp_fitter.run() if fit.tp_elements is None else Fit(fit.tp_elements, fit.converged)
+        )
+
+    @cached_property
     def violation(self) -> Violation:
         """The tests of the TP fit."""
-        fitter = Fitter(self.problem, TP, "MLE", "none", self.record.layout.ideal)
-        elements = self.record.fit.tp_elements
-        elements = fitter.run().elements if elements is None else elements
-        return Violation(fitter.space, self.problem, elements)
+        return Violation(self.tp_fitter.space, self.problem, self.tp_fit.elements)
+
+    @cached_property
+    def support(self) -> Support:
+        """What the counts support."""
+        inversion = vars(self).get("fitter", self.tp_fitter).inversion
+        return Support(
+            converged=bool(self.record.fit.converged and self.tp_fit.converged),
+            has_shots=not self.problem.holds_probabilities,
+            responsive=is_responsive(self.problem, inversion),
+        )
+
+    @cached_property
+    def verdict(self) -> GoodnessOfFit:
+        """The overall test, without the figures that would claim more than is supported."""
+        test = self.violation.overall
+        if not self.support.has_shots:
+            test = replace(test, n_sigma=nan)
+        return test if self.support.verdict else replace(test, p_value=nan)
 
     @cached_property
     def model(self) -> ModelFacts:
@@ -88,6 +118,8 @@ class Derived:
     def error_bars(self) -> ErrorBars:
         """The scatter of the elements."""
         record, samples = self.record, self.record.samples
+        if self.problem.holds_probabilities:
+            return NoErrorBars(record.fit.elements)
         live = isinstance(self.model, FittedModel)
         if samples is None and record.estimator in LINEAR_ESTIMATORS and live:
             # These estimators scatter more than the likelihood's Hessian says.

@@ -13,6 +13,7 @@ from uncertainties import UFloat
 from qiskit_gst.analysis.derived import LINEAR_SAMPLES, Derived
 from qiskit_gst.analysis.quantities import ElementFunction, uncertain
 from qiskit_gst.analysis.record import FitRecord, decode_record, encode_record, matching_elements
+from qiskit_gst.analysis.support import NO_SHOTS, PERCENTAGES, may_be_percentages
 from qiskit_gst.assessment import spam
 from qiskit_gst.assessment.error_bars import PROJECTIONS, ConfidenceRegion, sigmas
 from qiskit_gst.assessment.findings import findings_table
@@ -28,6 +29,7 @@ from qiskit_gst.assessment.wildcard import WildcardBudget, wildcard_budget
 from qiskit_gst.core.checks import Seed, fraction, one_of, random_generator, whole_number
 from qiskit_gst.core.dataset import Dataset
 from qiskit_gst.core.gate_set import GateSet
+from qiskit_gst.core.lazy import on_first_use
 from qiskit_gst.core.serialization import Serializable
 from qiskit_gst.core.threads import one_blas_thread
 from qiskit_gst.estimation.bootstrap import bootstrap_samples
@@ -66,7 +68,7 @@ class Estimate(Serializable):
     def __init__(self) -> None:
         raise GSTError("An Estimate comes from fit or from Estimate.load.")
 
-    @cached_property
+    @on_first_use
     def gate_set(self) -> GateSet:
         """The gauge-fixed estimate."""
         return self._record.layout.unpack(self._record.fit.elements)
@@ -85,6 +87,11 @@ class Estimate(Serializable):
     def fixed_gates(self) -> tuple[str, ...]:
         """The gates that were held at their ideal value."""
         return self._record.layout.fixed_gates
+
+    @property
+    def durations(self) -> dict[str, float] | None:
+        """The seconds that each gate takes, if the fit was told."""
+        return None if self._record.durations is None else dict(self._record.durations)
 
     @property
     def model(self) -> str:
@@ -106,7 +113,7 @@ class Estimate(Serializable):
         """Whether the optimisation met its tolerance."""
         return bool(self._record.fit.converged)
 
-    @cached_property
+    @on_first_use
     def two_delta_logl(self) -> float:
         """2ΔlogL of this gate set on all the counts."""
         return self._derived.two_delta_logl
@@ -116,42 +123,54 @@ class Estimate(Serializable):
         """The number of the model's parameters that can change a probability."""
         return self._derived.model.nongauge_parameters
 
-    @cached_property
-    @one_blas_thread()
+    @on_first_use
     def goodness_of_fit(self) -> GoodnessOfFit:
-        """The test of Markovianity, made on the TP fit."""
-        return self._derived.violation.overall
+        """The test of Markovianity, made on the TP fit.
 
-    @cached_property
-    @one_blas_thread()
+        Its p-value is NaN if the fit did not converge, or if the data hold no shots.
+        """
+        return self._derived.verdict
+
+    @on_first_use
     def violation_by_depth(self) -> "pd.DataFrame":
         """The same test on each depth's own circuits."""
-        return self._derived.violation.by_depth()
+        return self._tested(self._derived.violation.by_depth())
 
-    @cached_property
-    @one_blas_thread()
+    @on_first_use
     def violation_by_circuit(self) -> "pd.DataFrame":
         """The test of each circuit, worst first. ``threshold`` is family-wise, at the 5% level."""
-        return self._derived.violation.by_circuit()
+        return self._tested(self._derived.violation.by_circuit())
 
-    @cached_property
-    @one_blas_thread()
+    def _tested(self, table: "pd.DataFrame") -> "pd.DataFrame":
+        if self._derived.support.verdict:
+            return table
+        withheld = {"p_value": np.nan, "violated": False}
+        return table.assign(**{name: value for name, value in withheld.items() if name in table})
+
+    @on_first_use
     def wildcard(self) -> WildcardBudget:
         """The size of the model violation. It is zero unless the model is rejected."""
+        if not self.goodness_of_fit.rejected:
+            return WildcardBudget(0.0, dict.fromkeys(self.target.gates, 0.0))
         return wildcard_budget(self._derived.violation)
 
-    @cached_property
-    @one_blas_thread()
+    @on_first_use
     def caveats(self) -> tuple[str, ...]:
         """Reasons to doubt the estimate or its error bars, in words. Usually there are none."""
-        test, found = self.goodness_of_fit, list(self._record.doubts)
+        shots = [] if self._derived.support.has_shots else [NO_SHOTS]
+        shots += [PERCENTAGES] if may_be_percentages(self._derived.problem) else []
+        return (*self._record.doubts, *shots, *self._misfits)
+
+    @cached_property
+    def _misfits(self) -> tuple[str, ...]:
+        test, found = self.goodness_of_fit, []
         if test.rejected:
             held = " with the fixed gates ideal" if self.fixed_gates else ""
             found.append(
                 f"No Markovian gate set{held} explains these counts (N_sigma {test.n_sigma:.1f}). "
                 "The error bars assume the model and understate the doubt: see the wildcard budget."
             )
-        elif self._derived.loses_to_tp:
+        elif self._derived.support.verdict and self._derived.loses_to_tp:
             found.append(
                 f"The model {self.model} fits significantly worse than TP (2ΔlogL is higher by "
                 f"{self.two_delta_logl - test.two_delta_logl:.1f}). The error bars assume it."
@@ -162,50 +181,52 @@ class Estimate(Serializable):
     @one_blas_thread()
     def _views(self) -> list[GateView]:
         # `fit` has already warned of the others.
-        for caveat in self.caveats[len(self._record.doubts) :]:
+        for caveat in self._misfits:
             warn(caveat)
         return gate_views(self._record.layout, self._record.fit.elements, self._derived.error_bars)
 
-    @cached_property
-    @one_blas_thread()
+    @on_first_use
     def metrics(self) -> "pd.DataFrame":
         """A row of metrics for each gate. ``attrs`` lists the columns that are free of gauge."""
         return metric_table(self._views)
 
-    @cached_property
-    @one_blas_thread()
+    @on_first_use
     def error_generators(self) -> "pd.DataFrame":
         """The rates of L in G = expm(L) @ ideal, by gate, kind (H, S, C or A) and Pauli label."""
         return rate_table(self._views)
 
-    @cached_property
-    @one_blas_thread()
+    @on_first_use
     def eigenvalues(self) -> "pd.DataFrame":
         """The eigenvalues of each gate, which are free of gauge."""
         return eigenvalue_table(self._views)
 
-    @cached_property
-    @one_blas_thread()
+    @on_first_use
     def findings(self) -> "pd.DataFrame":
-        """The significant errors, largest first, with a sentence for each in ``text``."""
-        return findings_table(self._views)
+        """The significant errors, largest first, with a sentence for each in ``text``.
 
-    @cached_property
-    @one_blas_thread()
+        If the counts support none, it is empty and ``attrs["missing"]`` says why.
+        """
+        missing = self._derived.support.missing
+        table = findings_table([] if missing else self._views)
+        table.attrs["missing"] = missing
+        return table
+
+    @on_first_use
     def element_std(self) -> GateSet:
         """The error bar on each element of ``gate_set``, in the same shape."""
+        if not self._derived.support.has_shots:
+            raise GSTError(NO_SHOTS)
         layout = self._record.layout
         bars = layout.unpack(np.linalg.norm(self._derived.element_deviations(), axis=0))
         exact = {name: np.zeros_like(bars.gates[name]) for name in layout.fixed_gates}
         return GateSet({**bars.gates, **exact}, bars.preparations, bars.measurements)
 
-    @cached_property
-    @one_blas_thread()
+    @on_first_use
     def parameters(self) -> dict[str, UFloat]:
         """The parameters of a ``CustomModel``, by name. Other models give none."""
         return {name: uncertain(*pair) for name, pair in self._derived.parameters.items()}
 
-    @cached_property
+    @on_first_use
     def spam_error(self) -> UFloat:
         """One minus the probability of the empty sequence's ideal outcome. It is free of gauge."""
         return self._quantity(lambda found: spam.spam_error(found, self.target), True).ufloats()
@@ -283,6 +304,8 @@ class Estimate(Serializable):
     def error_bar_method(self) -> str:
         """Where the error bars come from, in words."""
         record = self._record
+        if not self._derived.support.has_shots:
+            return "none, as there are no shots"
         if record.samples is not None:
             return f"{record.resampling} bootstrap of {len(record.samples)} samples"
         if record.estimator in LINEAR_ESTIMATORS:
@@ -308,6 +331,8 @@ class Estimate(Serializable):
             executor: Runs the refits.
             progress: Show a progress bar. Default: at a terminal.
         """
+        if not self._derived.support.has_shots:
+            raise GSTError(NO_SHOTS)
         count, rng = whole_number(samples, "samples", minimum=2), random_generator(seed)
         rows = bootstrap_samples(
             self._derived.fitter,
@@ -410,8 +435,13 @@ class Estimate(Serializable):
         return cls._from_record(decode_record(value))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        carried = {name: vars(self)[name] for name in _CARRIED if name in vars(self)}
-        return type(self).__json_decode__, (self.__json_encode__(),), carried
+        cache = vars(self).get("_cache", {})
+        carried = {name: cache[name] for name in _CARRIED if name in cache}
+        return type(self).__json_decode__, (self.__json_encode__(),), {"_cache": carried}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Format 1 carried figures that a user could have changed. They are computed again.
+        vars(self)["_cache"] = dict(state.get("_cache", {}))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from qiskit_gst.analysis.estimate import Estimate
-from qiskit_gst.analysis.record import FitRecord, matching_elements
+from qiskit_gst.analysis.record import FitRecord, checked_durations, matching_elements
+from qiskit_gst.analysis.support import is_responsive
 from qiskit_gst.assessment.information import information_at, undetermined_directions
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import gate_names, instance, listing, no_more_options, one_of
@@ -44,6 +45,7 @@ def fit(
     gauge: str | GaugeStage | Iterable[GaugeStage] | None = "default",
     reference: GateSet | None = None,
     start: GateSet | None = None,
+    durations: Mapping[str, float] | None = None,
     **unknown: Any,
 ) -> Estimate:
     """Estimate a gate set from counts.
@@ -61,12 +63,17 @@ def fit(
         gauge: ``"default"``, the paper's ``"three-stage"``, ``"none"``, or ``GaugeStage`` objects.
         reference: The gate set that the gauge is optimised towards. Default: the target.
         start: A first guess, in any gauge. Default: linear GST, or else the target.
+        durations: The seconds that each gate takes, which give detunings in Hz, T1 and T2.
         **unknown: Refused, with a ``GSTError``.
     """
     no_more_options(unknown, "fit")
     options = as_model(model), one_of(estimator, ESTIMATORS, "estimator"), as_gauge(gauge)
     problem = _problem(dataset, target, fixed_gates)
     layout = problem.layout
+    if isinstance(durations, Mapping) and target is not None:
+        unplayed = set(getattr(target, "gates", target)) - set(layout.target.gates)
+        durations = {name: value for name, value in durations.items() if name not in unplayed}
+    seconds = checked_durations(durations, layout.target)
     towards = (
         layout.ideal if reference is None else matching_elements(layout, reference, "reference")
     )
@@ -75,7 +82,7 @@ def fit(
     doubts = tuple(_doubts(fitter, result))
     for doubt in doubts:
         warn(doubt)
-    record = FitRecord(dataset, layout, *options, reference, result, doubts)
+    record = FitRecord(dataset, layout, *options, reference, result, doubts, durations=seconds)
     return Estimate._from_record(record, fitter)
 
 
@@ -186,6 +193,8 @@ def _doubts(fitter: Fitter, result: Fit) -> Iterator[str]:
         )
     if isinstance(fitter.inversion, SpanError):
         yield str(fitter.inversion)
+    elif not is_responsive(fitter.problem, fitter.inversion):
+        yield "All the circuits give much the same counts, so they say little. Check the readout."
     # Where linear GST works, the circuits determine everything.
     if isinstance(fitter.inversion, GSTError):
         information = information_at(space, used, space.parameters(result.elements))

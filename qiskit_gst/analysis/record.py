@@ -1,20 +1,33 @@
 """What an ``Estimate`` stores, and its saved form. Everything else is derived from this."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from math import inf, isfinite
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from qiskit_gst._version import __version__
+from qiskit_gst.assessment.error_bars import PROJECTIONS
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import instance, one_of
 from qiskit_gst.core.dataset import Dataset
 from qiskit_gst.core.gate_set import GateSet
+from qiskit_gst.core.timed import decode_dataset
 from qiskit_gst.estimation.fitter import ESTIMATORS, Fit
 from qiskit_gst.estimation.gauge_options import Gauge, GaugeStage, as_gauge
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.forward.layout import Layout
 from qiskit_gst.models.catalog import AnyModel, Model
+
+_PLAIN_FIELDS: dict[str, Any] = {
+    "qiskit_gst_version": str,
+    "converged": bool,
+    "frame_pinned": bool,
+    "doubts": list,
+    "resampling": str | None,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +68,7 @@ class FitRecord:
         resampling: How the samples were drawn.
         projection: How the gauge is projected out of the Hessian.
         version: The version of the package that made the fit.
+        durations: The seconds that each gate takes, where they are known.
     """
 
     dataset: Dataset
@@ -69,6 +83,7 @@ class FitRecord:
     resampling: str | None = None
     projection: str = "gauge"
     version: str = __version__
+    durations: dict[str, float] | None = None
 
 
 def matching_elements(layout: Layout, gate_set: GateSet, name: str) -> Array:
@@ -82,6 +97,20 @@ def matching_elements(layout: Layout, gate_set: GateSet, name: str) -> Array:
     raise GSTError(f"{name} has dimension {gate_set.dimension}, and the target {layout.dimension}.")
 
 
+def checked_durations(durations: Any, target: GateSet) -> dict[str, float] | None:
+    """Return the seconds that some of the target's gates take."""
+    if durations is None:
+        return None
+    instance(durations, Mapping, "durations")
+    for name, seconds in durations.items():
+        one_of(name, target.gates, "gate in durations:")
+        if isinstance(seconds, bool) or not (isinstance(seconds, Real) and 0 <= float(seconds) < 1):
+            raise GSTError(
+                f"The duration of {name!r} must be in seconds, below 1, not {seconds!r}."
+            )
+    return {name: float(seconds) for name, seconds in durations.items()}
+
+
 def encode_record(record: FitRecord) -> dict[str, Any]:
     """Return the record as plain JSON values. Its model must not be a ``CustomModel``."""
     layout, fit, model, gauge = record.layout, record.fit, record.model, record.gauge
@@ -89,9 +118,12 @@ def encode_record(record: FitRecord) -> dict[str, Any]:
     def gate_set(elements: Array | None) -> Any:
         return None if elements is None else layout.unpack(elements).__json_encode__()
 
-    custom = (
-        None if isinstance(model, Model) else {**vars(model), "root": vars(model)["root"].tolist()}
-    )
+    custom = None
+    if not isinstance(model, Model):
+        fields = vars(model)
+        # JSON has no infinity, which is the error bar of a redundant parameter.
+        pairs = {k: [v, s if isfinite(s) else None] for k, (v, s) in fields["parameters"].items()}
+        custom = {**fields, "parameters": pairs, "root": np.nan_to_num(fields["root"]).tolist()}
     return {
         "qiskit_gst_version": record.version,
         "model": model.__json_encode__() if isinstance(model, Model) else None,
@@ -106,6 +138,7 @@ def encode_record(record: FitRecord) -> dict[str, Any]:
         "target": layout.target.__json_encode__(),
         "gate_set": gate_set(fit.elements),
         "tp_gate_set": gate_set(fit.tp_elements),
+        "durations": record.durations and dict(record.durations),
         "projection": record.projection,
         "resampling": record.resampling,
         "samples": None if record.samples is None else record.samples.tolist(),
@@ -131,6 +164,11 @@ def decode_record(value: dict[str, Any]) -> FitRecord:
         {m: {k: saved.measurements[m][k] for k in outcomes} for m, outcomes in measurements},
     )
     layout = Layout(target, value["fixed_gates"])
+    if value["format_version"] == 1:
+        value = value | {"durations": None}
+    for key, kind in _PLAIN_FIELDS.items():
+        if not isinstance(value[key], kind):
+            raise GSTError(f"The saved Estimate is damaged: its {key} is {value[key]!r:.40}.")
 
     def elements(key: str) -> Array:
         return matching_elements(layout, GateSet.__json_decode__(value[key]), f"The saved {key}")
@@ -138,13 +176,14 @@ def decode_record(value: dict[str, Any]) -> FitRecord:
     model: Model | SavedModel
     if custom := value["custom_model"]:
         root = np.array(custom["root"], dtype=float).reshape(layout.size, -1)
-        model = SavedModel(**{**custom, "root": root})
+        pairs = {k: (v, inf if s is None else s) for k, (v, s) in custom["parameters"].items()}
+        model = SavedModel(**{**custom, "parameters": pairs, "root": root})
     else:
         model = Model.__json_decode__(value["model"])
     gauge, samples = value["gauge"], value["samples"]
     tp_elements = elements("tp_gate_set") if value["tp_gate_set"] else None
     return FitRecord(
-        Dataset.__json_decode__(value["dataset"]),
+        decode_dataset(value["dataset"]),
         layout,
         model,
         one_of(value["estimator"], ESTIMATORS, "estimator"),
@@ -156,6 +195,7 @@ def decode_record(value: dict[str, Any]) -> FitRecord:
         tuple(map(str, value["doubts"])),
         None if samples is None else np.array(samples, dtype=float).reshape(-1, layout.size),
         value["resampling"],
-        value["projection"],
+        one_of(value["projection"], PROJECTIONS, "projection"),
         value["qiskit_gst_version"],
+        checked_durations(value["durations"], target),
     )

@@ -54,7 +54,11 @@ def _print(
     estimate: Estimate, arguments: Namespace, simulated: dict[str, Any] | None, warned: list[str]
 ) -> None:
     with working("Computing error bars"):
-        text = _json(estimate, simulated, warned) if arguments.json else _table(estimate, simulated)
+        text = (
+            _json(estimate, simulated, warned)
+            if arguments.json
+            else _table(estimate, simulated, warned)
+        )
     show(text)
 
 
@@ -70,7 +74,7 @@ def _simulated(truth: GateSet, target: GateSet) -> dict[str, Any]:
     return {"metrics": metrics, "spam_error": spam_error(truth, target)}
 
 
-def _table(estimate: Estimate, simulated: dict[str, Any] | None) -> str:
+def _table(estimate: Estimate, simulated: dict[str, Any] | None, warned: list[str]) -> str:
     if simulated is None:
         summary = summarize(estimate)
     else:
@@ -78,9 +82,11 @@ def _table(estimate: Estimate, simulated: dict[str, Any] | None) -> str:
         summary = summarize(estimate, {gate: row["average_gate_infidelity"] for gate, row in rows})
         spam = f"{summary.spam}, simulated {small(simulated['spam_error'])}"
         summary = replace(summary, spam=spam)
-    if is_terminal(sys.stdout) and is_terminal(sys.stderr):
-        # They have just appeared there, as warnings.
-        summary = replace(summary, caveats=())
+    # Each caveat is printed once, and most have just appeared as warnings.
+    caveats = [caveat for caveat in summary.caveats if caveat not in warned]
+    if len(caveats) < len(summary.caveats) and not is_terminal(sys.stdout):
+        caveats.append("This estimate has caveats: see the warnings on standard error.")
+    summary = replace(summary, caveats=tuple(caveats))
     return as_text(summary, encoding(sys.stdout))
 
 
@@ -101,6 +107,7 @@ def _json(estimate: Estimate, simulated: dict[str, Any] | None, warned: list[str
         "spam_error_std": spam.s,
         "wildcard": asdict(estimate.wildcard),
         "findings": estimate.findings.to_dict("records"),
+        "missing": estimate.findings.attrs["missing"] or None,
         "caveats": estimate.caveats,
         "warnings": warned,
     }

@@ -81,6 +81,7 @@ def analyse(
         options = dict(fit_options)
         if options["fixed_gates"] is None:
             options["fixed_gates"] = group["fixed_gates"]
+        options["durations"] = group.get("durations")
         dataset = rows if isinstance(rows, Dataset) else Dataset(rows)
         estimate = fit(dataset, GateSet.__json_decode__(group["target"]), **options)
         return Outcome(estimate, _rows(estimate, error_bars), list(estimate.caveats))

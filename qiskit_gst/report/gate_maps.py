@@ -80,8 +80,10 @@ def plot_transfer_matrices(
     drawing.check_arguments(estimate, unknown, "plot_transfer_matrices")
     names = drawing.chosen_gates(estimate, gates, MAX_MAPS)
     paulis = basis_labels(estimate.target.dimension)
+    unknown_bars = np.full((len(paulis),) * 2, np.nan)
+    bars = {} if np.isnan(estimate.spam_error.s) else estimate.element_std.gates
     maps = {
-        name: (estimate.gate_set.gates[name] - ideal, estimate.element_std.gates[name])
+        name: (estimate.gate_set.gates[name] - ideal, bars.get(name, unknown_bars))
         for name, ideal in estimate.target.gates.items()
     }
     written = len(paulis) <= _MOST_WRITTEN

@@ -3,8 +3,10 @@
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import isnan
 from typing import TYPE_CHECKING
 
+from qiskit_gst.assessment.goodness import GoodnessOfFit
 from qiskit_gst.report.text import brief, p_value, plain, shortened, small, table
 from qiskit_gst.report.view import EstimateView
 
@@ -51,16 +53,12 @@ def summarize(estimate: EstimateView, simulated: Mapping[str, float] | None = No
     test, findings, spam = estimate.goodness_of_fit, estimate.findings, estimate.spam_error
     status, headline = _verdict(estimate)
     columns = _columns(estimate, simulated)
-    chance = p_value(test.p_value)
     allowance = f" (wildcard {small(estimate.wildcard.spam)})" if test.rejected else ""
     coherent = findings["kind"] == "coherent"
     return Summary(
         status=status,
         headline=headline,
-        test=(
-            f"N_sigma = {test.n_sigma:z.2f}, p {'' if '<' in chance else '= '}{chance} "
-            f"(TP fit: 2ΔlogL = {test.two_delta_logl:z.1f}, {test.dof} degrees of freedom)"
-        ),
+        test=_test(test),
         scope=(
             f"{estimate.model} model, {len(estimate.dataset):,} circuits, "
             f"{estimate.dataset.counts.sum():,.0f} shots"
@@ -97,9 +95,21 @@ def as_text(summary: Summary, encoding: str = "utf-8") -> str:
     return "\n".join(lines)
 
 
+def _test(test: GoodnessOfFit) -> str:
+    if isnan(test.n_sigma):
+        return "The values below are the best fit, with no error bars."
+    fitted = f"TP fit: 2ΔlogL = {test.two_delta_logl:z.1f}, {test.dof} degrees of freedom"
+    if isnan(test.p_value):
+        return f"A search that failed says nothing about the device ({fitted})."
+    chance = p_value(test.p_value)
+    return f"N_sigma = {test.n_sigma:z.2f}, p {'' if '<' in chance else '= '}{chance} ({fitted})"
+
+
 def _verdict(estimate: EstimateView) -> tuple[str, str]:
     test = estimate.goodness_of_fit
-    if not estimate.converged:
+    if isnan(test.n_sigma):
+        return "doubtful", "The model cannot be tested without shots."
+    if isnan(test.p_value):
         return "doubtful", "The fit did not converge."
     if test.rejected:
         other = ", or a fixed gate is not ideal" if estimate.fixed_gates else ""
@@ -137,7 +147,7 @@ def _percent(share: float) -> str:
 
 def _advice(findings: "pd.DataFrame") -> str:
     if findings.empty:
-        return "No gate error stands clear of its error bar."
+        return findings.attrs["missing"] or "No gate error stands clear of its error bar."
     return {
         "coherent": "The largest error, by diamond distance, is coherent: calibration can cut it.",
         "stochastic": "The largest error is stochastic, which calibration is unlikely to remove.",

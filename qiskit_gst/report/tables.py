@@ -103,7 +103,7 @@ def circuit_table(estimate: EstimateView) -> Table:
             shortened(row.circuit, 160),
             f"{row.two_delta_logl:z.1f}",
             f"{row.threshold:.1f}",
-            "fails" if row.violated else "passes",
+            "-" if np.isnan(row.p_value) else "fails" if row.violated else "passes",
         ]
         for row in estimate.violation_by_circuit.head(_WORST_CIRCUITS).itertuples()
     ]
@@ -146,6 +146,6 @@ def _free_gates(estimate: EstimateView) -> list[str]:
 
 def _decimal(value: float, bar: float) -> str:
     """Write a number of order one. A bar too small to show is left out."""
-    if np.isfinite(value) and bar < 10.0**-_DECIMALS:
+    if np.isfinite(value) and not bar >= 10.0**-_DECIMALS:
         return f"{value:z.{_DECIMALS}f}".rstrip("0").rstrip(".")
     return with_error(value, bar)

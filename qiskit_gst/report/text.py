@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from math import isnan
 
 from qiskit_gst.assessment.findings import with_error
 
@@ -39,11 +40,14 @@ def brief(text: str) -> str:
 
 def small(value: float, bar: float = 0.0) -> str:
     """Write an error rate, with its error bar or else to three digits."""
+    bar = 0.0 if isnan(bar) else bar
     return with_error(value if bar else float(f"{value:.2e}"), bar, scientific=True)
 
 
 def p_value(value: float) -> str:
     """Write a p-value, which may have underflowed."""
+    if isnan(value):
+        return "-"
     return f"{value:.2g}".replace("e-0", "e-") if value > 1e-300 else "< 1e-300"
 
 

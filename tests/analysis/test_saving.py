@@ -97,3 +97,26 @@ def test_loaded_counts_can_be_fitted_again(case, tmp_path):
     loaded = Estimate.load(tmp_path / "estimate.json")
     again = fit(loaded.dataset, loaded.target, model="TP").gate_set
     assert np.array_equal(again.gates["x"], fit(*case[:2], model="TP").gate_set.gates["x"])
+
+
+def test_a_redundant_parameter_is_saved_as_valid_json(tmp_path):
+    target, _, design = setting("xy", 2)
+    counts = simulate(target.with_noise(depolarization=0.02, spam_error=0.02), design, 1000, seed=0)
+    model = CustomModel(
+        lambda a, b: target.with_noise(depolarization=a + b, spam_error=0.02),
+        {"a": 0.01, "b": 0.01},
+    )
+    fit(counts, target, model=model).save(tmp_path / "e.json")
+    json.loads((tmp_path / "e.json").read_text(), parse_constant=pytest.fail)
+    assert Estimate.load(tmp_path / "e.json").parameters["a"].s == float("inf")
+
+
+def test_a_file_that_lacks_any_part_is_refused(tmp_path):
+    target, _, design = setting("xy", 1)
+    fit(simulate(with_errors(target), design, 100, seed=0), target).save(tmp_path / "e.json")
+    whole = json.loads((tmp_path / "e.json").read_text())
+    for key in whole:
+        for damaged in ({k: v for k, v in whole.items() if k != key}, whole | {key: {"odd": 1}}):
+            (tmp_path / "e.json").write_text(json.dumps(damaged))
+            with pytest.raises(GSTError, match="Cannot load"):
+                Estimate.load(tmp_path / "e.json")

@@ -72,6 +72,8 @@ def test_swapped_outcomes_warn_in_one_line_and_in_the_report(command, dataset):
     assert all(line.startswith("qiskit-gst: warning: ") for line in ran.err.splitlines())
     for text in (ran.err, ran.json["warnings"][0], Path("swap.html").read_text("utf-8")):
         assert "--swap-outcomes" in text
+    table = command("fit", "swap.txt")
+    assert (table.out + table.err).count("--swap-outcomes") == 1
     clean = command("fit", "counts.txt")
     for words in (
         "--swap-outcomes swap.txt",

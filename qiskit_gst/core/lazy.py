@@ -1,0 +1,35 @@
+"""Results that are computed once, and that no caller can change."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any, Generic, TypeVar
+
+from uncertainties import UFloat
+
+from qiskit_gst.core.threads import one_blas_thread
+
+T = TypeVar("T")
+
+
+class on_first_use(property, Generic[T]):
+    """A property that is computed once, kept in ``_cache``, and handed out as a copy."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        super().__init__(compute)
+        self._compute, self.__doc__ = one_blas_thread()(compute), compute.__doc__
+
+    def __get__(self, owner: Any, kind: type | None = None) -> T:  # type: ignore[override]
+        if owner is None:
+            return self  # type: ignore[return-value]
+        cache, name = vars(owner).setdefault("_cache", {}), self._compute.__name__
+        if name not in cache:
+            cache[name] = self._compute(owner)
+        return _copy(cache[name])
+
+
+def _copy(value: Any) -> Any:
+    if isinstance(value, UFloat):
+        return value + 0  # Unlike a deep copy, this keeps its correlations.
+    if isinstance(value, dict):
+        return {key: _copy(item) for key, item in value.items()}
+    return deepcopy(value)
