@@ -18,13 +18,14 @@ from qiskit_gst.core.sequences import GateSequence
 from qiskit_gst.core.standard_gates import implied_labels
 from qiskit_gst.exceptions import GSTError, public
 from qiskit_gst.io.counts.names import (
+    from_time_order,
     has_digit_order,
     original,
     pygsti_name,
     pygsti_names,
     reversed_outcomes,
 )
-from qiskit_gst.io.counts.notation import format_circuit, mid_circuit
+from qiskit_gst.io.counts.notation import format_circuit
 from qiskit_gst.io.counts.rows import MAX_EXPANDED, Row, Rows, assemble
 
 _DEFAULTS = {("rho", "rho"): "rho0", ("M", "M"): "Mdefault"}
@@ -214,9 +215,7 @@ def _data_set(dataset: Dataset, qubit_labels: Sequence[str] | None, target: Gate
 
 def _dataset(data_set: Any) -> Dataset:
     def outcome(label: Sequence[str]) -> str:
-        if len(label) != 1:
-            raise mid_circuit(f"The outcome {':'.join(label)!r}")
-        return str(label[0])
+        return from_time_order([str(part) for part in label])
 
     def text(circuit: Any) -> str:
         # A model's labels have a layer's gates sorted, but a circuit's text need not.

@@ -95,11 +95,11 @@ def test_circuits_may_name_pygstis_default_spam():
         (data(["sx"]), "Name its qubits"),
         (data(["sx_2"]), "acts on qubit 2"),
         (data(["[Gx:0Gy:0]"]), "one qubit twice"),
-        (data(["measure"], "0"), "mid-circuit"),
+        (data(["measure"]), "Name its qubits"),
         (data(["Gx:0"], "00", ["0"]), "more outcomes than the target"),
         (data(["Gx:Q0", "Gx:Q1"], "0"), "fewer outcomes"),
         (data(["Gx:0"], "0" * 30), "limit of 4 qubits"),
-        (Dataset({("Gx",): {"0": 1, "1": 1, "2": 1}}), "more outcomes than the target"),
+        (Dataset({("Gx",): {"0": 1, "1": 1, "3": 1}}), "more outcomes than the target"),
         (Dataset({(): {"0": 1}}), "no gates"),
     ],
 )

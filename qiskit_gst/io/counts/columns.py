@@ -7,8 +7,7 @@ from functools import cached_property, lru_cache
 
 from qiskit_gst.core.checks import listing
 from qiskit_gst.exceptions import GSTError
-from qiskit_gst.io.counts.names import titled_outcome
-from qiskit_gst.io.counts.notation import mid_circuit
+from qiskit_gst.io.counts.names import from_time_order, titled_outcome
 
 MAX_COLUMNS = 4096
 QISKIT_ORDER = "Qiskit order"
@@ -135,13 +134,11 @@ def choose(names: Collection[str], name: str | None) -> str:
 
 def checked_outcome(label: str) -> str:
     """Return the outcome that a label in a file stands for."""
-    if ":" in label:
-        raise mid_circuit(f"The outcome {label!r:.40}")
     if len(label) > _LONGEST_OUTCOME:
         raise GSTError(f"An outcome is past the limit of {_LONGEST_OUTCOME} characters.")
-    if not label or "\ufffd" in label:
+    if not all(label.split(":")) or "\ufffd" in label:
         raise GSTError(f"Cannot read the outcome {label!r:.40}. Correct it, and save as UTF-8.")
-    return titled_outcome(label)
+    return from_time_order([titled_outcome(part) for part in label.split(":")])
 
 
 def _meaning(title: str) -> tuple[str | None, str, str]:

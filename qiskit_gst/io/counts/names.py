@@ -2,13 +2,13 @@
 
 import json
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 from qiskit_gst.core.sequences import GateSequence
 from qiskit_gst.io.counts.notation import is_plain_name, is_pygsti_name
 
 _SIMPLE = "[a-z0-9][a-z0-9_]*"
-_ALIAS = re.compile(f"(?:G|rho|M)_(?:({_SIMPLE})|_((?:[0-9a-f]{{2}})+))")
+_ALIAS = re.compile(f"(?:G|rho|M|Imid)_(?:({_SIMPLE})|_((?:[0-9a-f]{{2}})+))")
 _OUTCOME_ALIAS = re.compile("outcome_((?:[0-9a-f]{2})+)")
 _OLD_OUTCOMES = {"plus": "1", "minus": "0"}
 # Words that a table's reader or a spreadsheet takes for something else.
@@ -74,16 +74,48 @@ def titled_outcome(title: str) -> str:
     return (match and _from_hex(match[1])) or _OLD_OUTCOMES.get(title.lower(), title)
 
 
+def from_time_order(labels: Sequence[str]) -> str:
+    """Join pyGSTi's results of one shot, such as ``("p0", "1")``, latest first: ``"1 0"``."""
+    *earlier, final = labels
+    return " ".join([final, *map(plain_result, reversed(earlier))])
+
+
+def in_time_order(outcome: str) -> tuple[str, ...]:
+    """Undo ``from_time_order``."""
+    final, *earlier = outcome.split(" ")
+    return (*map(pygsti_result, reversed(earlier)), final)
+
+
+def plain_result(label: str) -> str:
+    """Return ``0`` for what pyGSTi's instruments usually call ``p0``."""
+    return label[1:] if re.fullmatch("p[0-9]+", label) else label
+
+
+def pygsti_result(result: str) -> str:
+    """Undo ``plain_result``."""
+    return f"p{result}" if result.isdigit() else result
+
+
+def final_results(outcomes: Iterable[str]) -> set[str]:
+    """Return the outcomes without their mid-circuit results."""
+    return {outcome.partition(" ")[0] for outcome in outcomes}
+
+
 def has_digit_order(outcomes: Collection[str]) -> bool:
     """Say whether outcomes have one digit for each qubit or qudit, and so an order to convert."""
-    digits, widths = "".join(outcomes), set(map(len, outcomes))
+    finals = final_results(outcomes)
+    digits, widths = "".join(finals), set(map(len, finals))
     return digits.isdigit() and (len(widths) == 1 or not digits.strip("01"))
 
 
 def reversed_outcomes(outcomes: Collection[str]) -> dict[str, str]:
-    """Convert outcomes between Qiskit's order and pyGSTi's. Words stay as they are."""
-    step = -1 if has_digit_order(outcomes) else 1
-    return {outcome: outcome[::step] for outcome in outcomes}
+    """Convert each result between Qiskit's order and pyGSTi's. Words stay as they are."""
+    if not has_digit_order(outcomes):
+        return {outcome: outcome for outcome in outcomes}
+    return {
+        outcome: " ".join(part[::-1] if part.isdigit() else part for part in outcome.split(" "))
+        for outcome in outcomes
+    }
 
 
 def _to_hex(name: str) -> str:

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import TypeAlias
 
+from qiskit_gst.core.angles import ANGLES
 from qiskit_gst.core.sequences import MAX_LENGTH, GateSequence, Word, as_sequence
+from qiskit_gst.core.standard_gates import QISKIT_ROTATIONS
 from qiskit_gst.exceptions import GSTError
 
 MAX_NESTING = 32
@@ -26,14 +28,19 @@ _LABEL = (
 _LABELS = re.compile(_LABEL)
 _RUN = re.compile(f"(?:{_LABEL})++")
 _WORD = r"[^\W\d][\w:;./+-]*+"
+# Only after a rotation's name is (pi) an angle, and not a gate called pi in brackets.
+_ROTATION = (
+    rf"(?:(?i:{'|'.join(QISKIT_ROTATIONS)})(?:_[0-9]++)*+\(|(?!G)[^\W\d]\w*+\((?![pP][iI]\w*+\)))"
+    rf"(?=[-+ ]*+[0-9.pPπ]){ANGLES}\)(?:_[0-9]++)*+"
+)
 _TOKEN = re.compile(
-    rf"""(?P<gap>[\s*,|~]++|![0-9.]++)|(?P<word>{_WORD})|(?P<open>\()|(?P<close>\))|\^\s*+(?P<power>[0-9]++)
+    rf"""(?P<gap>[\s*,|~]++|![0-9.]++)|(?P<rotation>{_ROTATION})|(?P<word>{_WORD})
+    |(?P<open>\()|(?P<close>\))|\^\s*+(?P<power>[0-9]++)
     |(?P<empty>\{{\s*+\}})|\[(?P<layer>[^][]*+)\]|(?P<implicit>\{{\w++\}})
     |(?P<quoted>"(?:[^"\\]|\\.)++")|'(?P<literal>[^'\\]++)'|(?P<other>.)""",
     re.VERBOSE,
 )
 _SUFFIX = re.compile(r"@([^@]*+)(?:@\w++)?\s*+$")
-_INSTRUMENT = re.compile(r"I[xyz]|I\w+:.+")
 _QUBITS = re.compile(r"\s*+(?:\(([\w\s,*-]*+)\)|([\w*]*+))\s*+")
 
 
@@ -108,23 +115,21 @@ def is_pygsti_name(name: str) -> bool:
     """Say whether pyGSTi's grammar takes ``name`` as one layer, and gives it back unchanged."""
     if name.startswith("[") and name.endswith("]"):
         gates = _split(name[1:-1])
-        parallel = len(gates) > 1 and all(g[0] == "G" and ":" in g for g in gates)
+        parallel = len(gates) > 1 and all(g[0] in "GI" and ":" in g for g in gates)
         return name == "[]" or parallel
     return name == "{idle}" or (bool(_LABELS.fullmatch(name)) and not name.startswith("I"))
+
+
+def is_pygsti_instrument(name: str) -> bool:
+    """Say whether pyGSTi's grammar takes ``name`` for an instrument, alone or in a layer."""
+    return any(gate[0] == "I" and _LABELS.fullmatch(gate) for gate in layer_gates(name))
 
 
 def is_plain_name(name: str) -> bool:
     """Say whether ``name`` reads back as itself between spaces, without quotes."""
     plain = re.fullmatch(r"[A-Za-z_][\w:]*", name, re.ASCII) and _split(name) == (name,)
-    return is_pygsti_name(name) or bool(plain and not _INSTRUMENT.fullmatch(name))
-
-
-def mid_circuit(what: str) -> GSTError:
-    """Return the refusal of data that were measured more than once in a shot."""
-    return GSTError(
-        f"{what} means a mid-circuit measurement, which is not supported. Remove the circuits "
-        "that have one, and their columns, to analyse the others."
-    )
+    rotation = re.fullmatch(_ROTATION, name) and not re.search("[ ,+]", name)
+    return is_pygsti_name(name) or bool(plain or rotation)
 
 
 def layer_gates(name: str) -> Word:
@@ -192,12 +197,14 @@ def _unreadable(text: str, cause: str) -> GSTError:
 
 def _word(kind: str, text: str) -> Word:
     if kind == "word":
-        return (_short_gates if len(text) < 200 else _gates)(text)
+        return (_short_split if len(text) < 200 else _split)(text)
+    if kind == "rotation":
+        return (sys.intern(text.replace(" ", "")),)
     if kind == "layer":
         inside = "".join(text.split())
         if inside and not _RUN.fullmatch(inside):
             raise _unreadable(f"[{text}]", "a layer holds gates such as Gxpi2:0Gypi2:1")
-        return (sys.intern(inside if len(_gates(inside)) == 1 else f"[{inside}]"),)
+        return (sys.intern(inside if len(_split(inside)) == 1 else f"[{inside}]"),)
     if kind == "quoted":
         try:
             return (sys.intern(json.loads(text)),)
@@ -213,15 +220,7 @@ def _split(text: str) -> Word:
     return tuple(sys.intern(match[0]) for match in _LABELS.finditer(text))
 
 
-def _gates(text: str) -> Word:
-    names = _split(text)
-    for name in dict.fromkeys(names):
-        if _INSTRUMENT.fullmatch(name) or (name[0] == "I" and len(names) > 1):
-            raise mid_circuit(f"The instrument {name!r:.40}")
-    return names
-
-
-_short_gates = lru_cache(maxsize=4096)(_gates)
+_short_split = lru_cache(maxsize=4096)(_split)
 
 
 def _raise_last(parts: list[_Part], digits: str) -> None:

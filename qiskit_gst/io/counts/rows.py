@@ -8,11 +8,12 @@ from qiskit_gst.core.checks import listing
 from qiskit_gst.core.dataset import Dataset, note_origins
 from qiskit_gst.core.sequences import Word
 from qiskit_gst.exceptions import GSTError, warn
-from qiskit_gst.io.counts.names import has_digit_order, original, reversed_outcomes
+from qiskit_gst.io.counts.names import final_results, has_digit_order, original, reversed_outcomes
 from qiskit_gst.io.counts.notation import Circuit, is_pygsti_name, layer_gates, parse_circuit
 from qiskit_gst.io.counts.source import PlacedError, at
 
 MAX_OUTCOMES = 256
+MAX_BRANCHED = 4096
 MAX_TABLE = 50_000_000
 MAX_EXPANDED = 10_000_000
 
@@ -97,10 +98,12 @@ def _check_filled(rows: Sequence[Row], source: str) -> None:
 
 def _outcomes(found: Rows) -> list[str]:
     outcomes = set(found.outcomes).union(*(row.counts for row in found.rows))
-    if len(outcomes) > MAX_OUTCOMES or len(outcomes) * len(found.rows) > MAX_TABLE:
+    too_many = len(final_results(outcomes)) > MAX_OUTCOMES or len(outcomes) > MAX_BRANCHED
+    if too_many or len(outcomes) * len(found.rows) > MAX_TABLE:
         raise GSTError(
             f"The file has {len(outcomes):,} outcomes in {len(found.rows):,} rows. The limits are "
-            f"{MAX_OUTCOMES} outcomes, and {MAX_TABLE:,} for outcomes times rows."
+            f"{MAX_OUTCOMES} outcomes, {MAX_BRANCHED:,} with mid-circuit results, and "
+            f"{MAX_TABLE:,} for outcomes times rows."
         )
     return sorted(outcomes)
 

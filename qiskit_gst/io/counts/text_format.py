@@ -18,7 +18,7 @@ from qiskit_gst.io.counts.columns import (
     with_circuit,
 )
 from qiskit_gst.io.counts.numbers import is_numeric, parse_count
-from qiskit_gst.io.counts.rows import MAX_OUTCOMES, Row, Rows
+from qiskit_gst.io.counts.rows import MAX_BRANCHED, Row, Rows
 from qiskit_gst.io.counts.source import PlacedError, at
 from qiskit_gst.io.counts.table_format import above_header, split_cells
 
@@ -27,7 +27,7 @@ COLUMNS_LINE = re.compile(r'\s*+"?#++\s*+columns\s*+[=:](.*)', re.IGNORECASE)
 _DIRECTIVE = re.compile(r"\s*+##\s*+(\w++)\s*+=([^=]*+)$")
 _SERIES = re.compile(r"\s*+(times|outcomes|repetitions|aux):(.*)", re.IGNORECASE)
 # Without a header, a longer word that happens to start with G is a title: "Gate set ...".
-_PYGSTI_START = re.compile(r"[({\[]|rho|G(?![a-z]{3,}(?:\s|$))[a-z0-9_]")
+_PYGSTI_START = re.compile(r"[({\[]|rho|Izr?(?![a-z])|G(?![a-z]{3,}(?:\s|$))[a-z0-9_]")
 _VALUE_START = re.compile(r"(?i)[+−.,#-]?[0-9]|--|(?:[+-]?(?:nan|inf)|bad)$")
 _PAIR = re.compile(r"(.+):([^:]+)")
 
@@ -49,8 +49,8 @@ class _Reader:
     def directive(self, key: str, value: str) -> None:
         if key.lower() == "outcomes":
             self.outcomes = [checked_outcome(k.strip()) for k in value.split(",") if k.strip()]
-            if len(self.outcomes) > MAX_OUTCOMES:
-                raise GSTError(f"The file is past the limit of {MAX_OUTCOMES} outcomes.")
+            if len(self.outcomes) > MAX_BRANCHED:
+                raise GSTError(f"The file is past the limit of {MAX_BRANCHED} outcomes.")
         elif key.lower() == "stdoutcomequbits" and value in list("12345678"):
             self.outcomes = [f"{k:0{value}b}" for k in range(2 ** int(value))]
         elif len(key) == 1 and value and not self.header:

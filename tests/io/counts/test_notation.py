@@ -50,8 +50,6 @@ def test_a_circuit_keeps_its_structure(text, expected):
         ("Gx^2.5", "not expected"),
         ("[Gx", "not expected"),
         ("Gx@(0,0)", "distinct qubits"),
-        ("Gx:0(Iz:0)", "mid-circuit"),
-        ("GxIz", "mid-circuit"),
         ("__import__('os').system", "not expected"),
     ],
 )

@@ -182,9 +182,6 @@ def test_a_layer_spelled_two_ways_is_one_gate(read):
         ("sx,100,0\n", r"line 1: .*no header"),
         (HEAD + "{} 0 0\nGx 0 0\n", "unfilled template: from line 2"),
         ("circuit,0,1\n{},,\n", "unfilled template"),
-        ("## Columns = 0 count, p0:1 count\n{} 1 --\n", "line 1: .*mid-circuit"),
-        (HEAD + "{} 1 0\nGx:0Iz:0 1 1\n", "line 3: .*mid-circuit"),
-        ("Gx p0:1:50\n", "line 1: .*mid-circuit"),
         ("## Columns = plus count, count total\nGx 51 50\n", "line 2: .*above their total"),
         ("## Columns = 1 frequency, count total\nGx 5 50\n", "line 2: .*frequency 5 is above 1"),
         ("## Columns = plus count\nGx 5\n", "line 1: .*'count total'"),
@@ -239,7 +236,7 @@ def test_a_refusal_gives_file_line_and_cause(read, content, message):
     ("content", "message"),
     [
         (HEAD + "Gx 1 1\nGxGfoo 1 1\n", "line 3: Unknown gate 'Gfoo'.*--target"),
-        ("circuit,0,1,2\nGx,1,1,0\nGy,1,1,1\n", "line 3: The data have more outcomes"),
+        ("circuit,0,1,3\nGx,1,1,0\nGy,1,1,1\n", "line 3: The data have more outcomes"),
     ],
 )
 def test_a_missing_target_is_traced_to_its_line(read, content, message):

@@ -67,8 +67,6 @@ def test_older_files_agree_with_a_plain_reading(reference_data, name):
         ("hardware/ion-2014-12-02", "no header"),
         ("formats/TinyMultiDataset", "several data sets"),
         ("formats/all-zero-2q-template", "unfilled template"),
-        ("formats/intermediate_meas_dataset", "mid-circuit measurement"),
-        ("formats/leakage-1q-rpe", "more outcomes than the target"),
     ],
 )
 def test_the_rest_are_refused_with_their_cause(reference_data, name, cause):
