@@ -11,6 +11,8 @@ _MODELS = "CPTP, TP, full, CP, Lindblad, H+S, unitary, depolarizing or shared-de
 _INDICES = re.compile(r"[0-9]{1,9}(,[0-9]{1,9})*")
 # Aer holds every gate of every circuit in memory.
 _SIMULATED_DEPTH = 4096
+# A comma inside brackets belongs to a name such as u(0.1,0.2,0.3).
+_COMMA = re.compile(r",(?![^()]*\))")
 _SWAP = "--swap-outcomes"
 
 
@@ -32,7 +34,9 @@ def parse(argv: Sequence[str]) -> Namespace:
 
 def gate_list(values: Iterable[str], known: Collection[str] = ()) -> list[str]:
     """Split lists of gates at commas, but for a gate that has a comma in its name."""
-    parts = (part for value in values for part in ([value] if value in known else value.split(",")))
+    parts = (
+        part for value in values for part in ([value] if value in known else _COMMA.split(value))
+    )
     return [part if part in known else part.strip() for part in parts]
 
 

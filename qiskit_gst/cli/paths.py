@@ -10,7 +10,7 @@ from qiskit_gst.io.atomic import as_path, check_writable
 from qiskit_gst.io.counts.reading import read_dataset
 
 _OWN_OUTPUT = (b'{"qiskit_gst":"Estimate"', b"<!doctype html>")
-_COUNT_SUFFIXES = (".txt", ".csv", ".tsv")
+_COUNT_SUFFIXES = (".txt", ".csv", ".tsv", ".xlsx", ".gz", ".bz2", ".xz", ".zip")
 
 
 def check_outputs(outputs: Mapping[str, str | None], inputs: Iterable[str | None] = ()) -> None:

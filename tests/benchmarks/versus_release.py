@@ -140,7 +140,8 @@ def measured(case, package):
 def compare(cases, repeats):
     with tempfile.TemporaryDirectory() as release:
         archive = subprocess.check_output(["git", "archive", RELEASE, "qiskit_gst"], cwd=ROOT)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(release, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(release, filter="data")
         print(f"{'':20} {'release, s':>10} {'now, s':>7} {'ratio':>6} {'range':>12}  results")
         for case in cases:
             runs = [(measured(case, release), measured(case, ROOT)) for _ in range(repeats)]
