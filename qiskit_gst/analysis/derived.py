@@ -1,12 +1,16 @@
 """The costly objects behind an ``Estimate``, each built from its record on first use."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from math import nan
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from qiskit_gst.analysis.fitted_model import FittedModel, ModelFacts
+from qiskit_gst.analysis.quantities import ElementFunction
 from qiskit_gst.analysis.record import FitRecord, SavedModel
 from qiskit_gst.analysis.support import NoErrorBars, Support, is_responsive
 from qiskit_gst.assessment.error_bars import (
@@ -14,9 +18,11 @@ from qiskit_gst.assessment.error_bars import (
     ErrorBars,
     HessianErrorBars,
 )
+from qiskit_gst.assessment.gate_views import GateView, metric_table
 from qiskit_gst.assessment.goodness import REJECTION_LEVEL, GoodnessOfFit, Violation
 from qiskit_gst.assessment.likelihood_ratio import likelihood_ratio_test
 from qiskit_gst.core.basis import Array
+from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.estimation.bootstrap import bootstrap_samples
 from qiskit_gst.estimation.fitter import LINEAR_ESTIMATORS, TP, Fit, Fitter
 from qiskit_gst.estimation.problem import Problem
@@ -130,6 +136,21 @@ class Derived:
         if samples is None:
             return HessianErrorBars(record.fit.elements, self.model.root)
         return BootstrapErrorBars(record.fit.elements, samples)
+
+    @property
+    def gate_set(self) -> GateSet:
+        """The gauge-fixed estimate."""
+        return self.record.layout.unpack(self.record.fit.elements)
+
+    def metrics(self, views: list[GateView]) -> pd.DataFrame:
+        """Return a row of metrics for each gate."""
+        return metric_table(views)
+
+    def quantity(self, function: Callable[[GateSet], Any], spam: bool) -> ElementFunction:
+        """Return a function of the gate set or, with ``spam``, of its SPAM alone."""
+        layout = self.record.layout
+        rows = slice(layout.states_start if spam else 0, None)
+        return ElementFunction(function, layout, self.record.fit.elements, rows, self.error_bars)
 
     def element_deviations(self) -> Array:
         """Return ``ErrorBars.deviations`` of the elements themselves."""

@@ -21,7 +21,6 @@ from qiskit_gst.assessment.gate_views import (
     GateView,
     eigenvalue_table,
     gate_views,
-    metric_table,
     rate_table,
 )
 from qiskit_gst.assessment.goodness import GoodnessOfFit
@@ -71,6 +70,10 @@ class Estimate(Serializable):
     @on_first_use
     def gate_set(self) -> GateSet:
         """The gauge-fixed estimate."""
+        return self._derived.gate_set
+
+    @property
+    def _on_target_levels(self) -> GateSet:
         return self._record.layout.unpack(self._record.fit.elements)
 
     @property
@@ -188,7 +191,7 @@ class Estimate(Serializable):
     @on_first_use
     def metrics(self) -> "pd.DataFrame":
         """A row of metrics for each gate. ``attrs`` lists the columns that are free of gauge."""
-        return metric_table(self._views)
+        return self._derived.metrics(self._views)
 
     @on_first_use
     def error_generators(self) -> "pd.DataFrame":
@@ -257,11 +260,7 @@ class Estimate(Serializable):
 
     @one_blas_thread()
     def _quantity(self, function: Callable[[GateSet], Any], spam: bool = False) -> ElementFunction:
-        record = self._record
-        rows = slice(record.layout.states_start if spam else 0, None)
-        return ElementFunction(
-            function, record.layout, record.fit.elements, rows, self._derived.error_bars
-        )
+        return self._derived.quantity(function, spam)
 
     def evaluate(self, function: Callable[[GateSet], Any]) -> Any:
         """Return a real function of the gate set as a ufloat, or as an array of ufloats.

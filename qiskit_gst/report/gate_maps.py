@@ -83,7 +83,7 @@ def plot_transfer_matrices(
     unknown_bars = np.full((len(paulis),) * 2, np.nan)
     bars = {} if np.isnan(estimate.spam_error.s) else estimate.element_std.gates
     maps = {
-        name: (estimate.gate_set.gates[name] - ideal, bars.get(name, unknown_bars))
+        name: (estimate._on_target_levels.gates[name] - ideal, bars.get(name, unknown_bars))
         for name, ideal in estimate.target.gates.items()
     }
     written = len(paulis) <= _MOST_WRITTEN
