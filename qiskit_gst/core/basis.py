@@ -64,6 +64,11 @@ def frozen(array: Array) -> Array:
     return array
 
 
+def sealed(array: Array) -> Array:
+    """Return a copy to hand to users. Not even ``setflags`` can make it writable."""
+    return np.frombuffer(array.tobytes(), array.dtype).reshape(array.shape)
+
+
 def dagger(matrix: Array) -> Array:
     """Return the conjugate transpose of the last two axes."""
     return matrix.conj().swapaxes(-1, -2)

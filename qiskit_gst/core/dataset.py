@@ -2,19 +2,22 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import product
 from math import inf
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 
-from qiskit_gst.core.basis import Array, frozen
-from qiskit_gst.core.checks import listing
+from qiskit_gst.core.basis import Array, sealed
+from qiskit_gst.core.checks import checked_qubits, listing
 from qiskit_gst.core.sequences import GateSequence, as_sequence, sequence_key
 from qiskit_gst.core.serialization import Serializable
 from qiskit_gst.exceptions import GSTError, public, warn
 
 _WIDEST_COMPLETED = 4
+# Circuits times distinct outcomes: 400 MB of counts.
+_MOST_CELLS = 50_000_000
 
 
 @public
@@ -26,10 +29,15 @@ class Dataset(Mapping[Any, dict[str, float]], Serializable):
 
     Args:
         counts: A mapping from sequence to ``{outcome: count}``, or an iterable of such pairs.
-            Outcomes are strings, with qubit 0 rightmost. Counts may be fractional.
+            Outcomes are strings, with qubit 0 rightmost. Counts may be fractional. With
+            mid-circuit measurements they list the results latest first: ``"1 0"`` is a 0 and
+            then a final 1.
         outcomes: Outcomes to list even if they never occurred. Bit strings need not be given.
         qubit_labels: What gate names such as ``Gxpi2:Q0`` call qubit 0, qubit 1 and so on.
+        physical_qubits: The device's qubits that were run. Runs on others cannot be added.
     """
+
+    _physical_qubits: tuple[int, ...] | None = None
 
     def __init__(
         self,
@@ -37,32 +45,45 @@ class Dataset(Mapping[Any, dict[str, float]], Serializable):
         *,
         outcomes: Iterable[str] = (),
         qubit_labels: Iterable[str] | None = None,
+        physical_qubits: Sequence[int] | None = None,
     ) -> None:
         sequences, rows = _checked_rows(counts)
         self._outcomes = _all_outcomes({*outcomes}.union(*rows))
         self._qubit_labels = None if qubit_labels is None else tuple(map(str, qubit_labels))
+        note_physical_qubits(self, physical_qubits)
         self._index: dict[int, int] = {}
         self._origins: dict[str, str] = {}
         kept: list[GateSequence] = []
-        table = [[row.get(outcome, 0) for outcome in self._outcomes] for row in rows]
-        places, used = [], []
-        for sequence, row in zip(sequences, table, strict=True):
-            if not any(row):
+        columns = {outcome: k for k, outcome in enumerate(self._outcomes)}
+        cells: list[int] = []
+        values: list[float] = []
+        skipped = 0
+        for sequence, row in zip(sequences, rows, strict=True):
+            if not any(row.values()):
+                skipped += 1
                 continue
             place = self._index.setdefault(sequence_key(sequence), len(kept))
             if place == len(kept):
                 kept.append(sequence)
             elif _split_order(sequence) < _split_order(kept[place]):
                 kept[place] = sequence
-            places.append(place)
-            used.append(row)
+            cells += [place * len(columns) + columns[outcome] for outcome in row]
+            values += row.values()
         if not kept:
             raise GSTError("The dataset holds no counts.")
-        if len(used) < len(table):
-            warn(f"Skipped {len(table) - len(used)} of {len(table)} circuits with no counts.")
+        if (size := len(kept) * len(columns)) > _MOST_CELLS:
+            raise GSTError(
+                f"{len(kept):,} circuits with {len(columns):,} distinct outcomes are past the "
+                f"limit of {_MOST_CELLS:,} counts. Use fewer qubits or mid-circuit measurements."
+            )
+        if skipped:
+            warn(f"Skipped {skipped} of {len(rows)} circuits with no counts.")
         self._sequences = tuple(kept)
-        self._counts = np.zeros((len(kept), len(self._outcomes)))
-        np.add.at(self._counts, places, np.array(used, dtype=float))
+        totals = np.bincount(cells, np.array(values, dtype=float), size)
+        self._counts = sealed(totals.reshape(len(kept), -1))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _counts=sealed(state["_counts"]))
 
     @classmethod
     def from_experiment_data(
@@ -91,7 +112,12 @@ class Dataset(Mapping[Any, dict[str, float]], Serializable):
     @property
     def counts(self) -> Array:
         """The counts, with a row for each of ``sequences`` and a column for each outcome."""
-        return frozen(self._counts.view())
+        return self._counts.view()
+
+    @property
+    def physical_qubits(self) -> tuple[int, ...] | None:
+        """The device's qubits that were run, if the source said."""
+        return self._physical_qubits
 
     @property
     def qubit_labels(self) -> tuple[str, ...] | None:
@@ -108,7 +134,20 @@ class Dataset(Mapping[Any, dict[str, float]], Serializable):
         place = self._index.get(sequence_key(as_sequence(sequence)))
         if place is None:
             raise KeyError(sequence)
-        return dict(zip(self._outcomes, _plain(self._counts[place]), strict=True))
+        row, results = self._counts[place], self._results
+        if results is None:
+            return dict(zip(self._outcomes, _plain(row), strict=True))
+        own = np.flatnonzero(np.isin(results, results[row > 0]))
+        return dict(zip([self._outcomes[k] for k in own], _plain(row[own]), strict=True))
+
+    @cached_property
+    def _results(self) -> Array | None:
+        """A number for each outcome's form, such as that of "1 0". None if all have one form."""
+        forms = [_form(outcome) for outcome in self._outcomes]
+        if max(map(len, forms)) == 1 or len(set(forms)) == 1:
+            return None
+        numbers = {form: k for k, form in enumerate(set(forms))}
+        return np.array([numbers[form] for form in forms])
 
     def __iter__(self) -> Iterator[GateSequence]:
         return iter(self._sequences)
@@ -119,15 +158,22 @@ class Dataset(Mapping[Any, dict[str, float]], Serializable):
     def __add__(self, other: "Dataset") -> "Dataset":
         if not isinstance(other, Dataset):
             return NotImplemented
-        if {len(outcome) for outcome in self.outcomes} != {len(o) for o in other.outcomes}:
-            raise GSTError(
-                f"Cannot add datasets with different outcomes: {listing(self.outcomes)} "
-                f"and {listing(other.outcomes)}."
-            )
-        labels = {self.qubit_labels, other.qubit_labels} - {None}
-        if len(labels) > 1:
-            raise GSTError(f"Cannot add datasets of different qubits: {listing(labels)}.")
-        return Dataset([*self.items(), *other.items()], qubit_labels=next(iter(labels), None))
+        return Dataset([*self.items(), *other.items()], **joint_qubits(self, other))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Dataset):
+            return super().__eq__(other)
+        return self._value() == other._value()
+
+    def _value(self) -> tuple[Any, ...]:
+        """Return the counts, and which qubit is which if that is not the order of their labels."""
+        rows = {
+            sequence_key(sequence): {k: n for k, n in zip(self._outcomes, row, strict=True) if n}
+            for sequence, row in zip(self._sequences, self._counts.tolist(), strict=True)
+        }
+        labels = list(self._qubit_labels or ())
+        ordered = labels == sorted(labels, key=lambda label: (len(label), label))
+        return rows, [k for k in self._outcomes if " " not in k], None if ordered else labels
 
     def __repr__(self) -> str:
         return (
@@ -139,6 +185,7 @@ class Dataset(Mapping[Any, dict[str, float]], Serializable):
         return {
             "outcomes": list(self._outcomes),
             "qubit_labels": self._qubit_labels and list(self._qubit_labels),
+            "physical_qubits": self._physical_qubits and list(self._physical_qubits),
             "sequences": [sequence.__json_encode__() for sequence in self._sequences],
             "counts": [_plain(row) for row in self._counts],
         }
@@ -147,7 +194,35 @@ class Dataset(Mapping[Any, dict[str, float]], Serializable):
     def _decode(cls, value: dict[str, Any]) -> Self:
         sequences = map(GateSequence.__json_decode__, value["sequences"])
         rows = (dict(zip(value["outcomes"], row, strict=True)) for row in value["counts"])
-        return cls(zip(sequences, rows, strict=True), qubit_labels=value["qubit_labels"])
+        return cls(
+            zip(sequences, rows, strict=True),
+            qubit_labels=value["qubit_labels"],
+            physical_qubits=value.get("physical_qubits"),
+        )
+
+
+def joint_qubits(first: Dataset, second: Dataset) -> dict[str, Any]:
+    """Return the ``qubit_labels`` and ``physical_qubits`` of a sum, or refuse to add the two."""
+    if {_form(o)[0] for o in first.outcomes} != {_form(o)[0] for o in second.outcomes}:
+        raise GSTError(
+            f"Cannot add datasets with different outcomes: {listing(first.outcomes)} "
+            f"and {listing(second.outcomes)}."
+        )
+    joint = {}
+    for name in ("qubit_labels", "physical_qubits"):
+        known = sorted({getattr(first, name), getattr(second, name)} - {None})
+        if len(known) > 1:
+            raise GSTError(
+                f"Cannot add datasets of different qubits: {listing(known)}. To pool them all the "
+                "same, use Dataset([*a.items(), *b.items()])."
+            )
+        joint[name] = known[0] if known else None
+    return joint
+
+
+def note_physical_qubits(dataset: Dataset, qubits: Sequence[int] | None) -> None:
+    """Remember the device's qubits that a new dataset was run on."""
+    dataset._physical_qubits = None if qubits is None else checked_qubits(qubits)
 
 
 def note_origins(dataset: Dataset, origins: Mapping[str, str]) -> None:
@@ -184,10 +259,18 @@ def _all_outcomes(seen: set[str]) -> tuple[str, ...]:
     for outcome in seen:
         if not isinstance(outcome, str) or not outcome:
             raise GSTError(f"An outcome is a string such as '0' or '01', not {outcome!r}.")
-    widths = {len(outcome) for outcome in seen}
-    if len(widths) == 1 and set("".join(seen)) <= {"0", "1"} and max(widths) <= _WIDEST_COMPLETED:
-        seen = {f"{value:0{width}b}" for width in widths for value in range(2**width)}
+    forms = {_form(outcome) for outcome in seen}
+    if len({form[0] for form in forms}) == 1 and set("".join(seen)) <= {"0", "1", " "}:
+        for form in forms:
+            if sum(form) <= _WIDEST_COMPLETED:
+                results = (map("".join, product("01", repeat=width)) for width in form)
+                seen = seen | set(map(" ".join, product(*results)))
     return tuple(sorted(seen))
+
+
+def _form(outcome: str) -> tuple[int, ...]:
+    """Return the width of each result in an outcome, the final one first."""
+    return tuple(map(len, outcome.split(" ")))
 
 
 def _split_order(sequence: GateSequence) -> tuple[Any, ...]:

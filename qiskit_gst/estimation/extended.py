@@ -18,7 +18,10 @@ from qiskit_gst.models.catalog import Model, parameter_space
 
 
 def extended_linear(problem: Problem, inversion: Inversion) -> tuple[Array, bool]:
-    """Return the eLGST estimate in the gauge of ``inversion``, and whether it converged."""
+    """Return the eLGST estimate in the gauge of ``inversion``, and whether it converged.
+
+    Instruments keep their linear estimate.
+    """
     layout = problem.layout
     estimates = dict(_base_estimates(problem, inversion))
     if not any(power > 1 for _, power in estimates):
@@ -30,6 +33,7 @@ def extended_linear(problem: Problem, inversion: Inversion) -> tuple[Array, bool
     units = np.eye(layout.width)
     states = [f"\0{k}" for k in range(layout.width)]
     gates = {**layout.unpack(inversion.elements).gates, **inversion.extra_gates}
+    gates = {name: gate for name, gate in gates.items() if name not in layout.target.instruments}
     frame = dict(zip(states, units, strict=True))
     probe = Layout(GateSet(gates, frame, {"\0": frame}))
     space = parameter_space(Model("full", spam="ideal"), probe)
@@ -44,9 +48,8 @@ def extended_linear(problem: Problem, inversion: Inversion) -> tuple[Array, bool
         parameters, converged = solution.parameters, solution.converged
     fitted = probe.unpack(space.elements(parameters)).gates
     elements = inversion.elements.copy()
-    layout.split(elements)[0][:] = np.reshape(
-        [fitted[g] for g in layout.free_gates], (-1, *units.shape)
-    )
+    for name in fitted.keys() & layout.free_gates:
+        elements[layout.gate_rows(name)] = fitted[name].ravel()
     return elements, converged
 
 
@@ -55,7 +58,7 @@ def _base_estimates(
 ) -> Iterator[tuple[tuple[Word, int], Array]]:
     """Yield the linear estimate of each base circuit that has all its fiducial pairs."""
     rows = {sequence_key(sequence): row for row, sequence in enumerate(problem.sequences)}
-    gates = problem.layout.target.gates
+    gates = problem.layout.target.gates.keys() - problem.layout.target.instruments.keys()
     bases = {(s.germ, s.power) for s in problem.sequences if s.germ} | {((g,), 1) for g in gates}
     # A circuit that is written out hides its base's last few repeats among the fiducials' gates.
     bases |= {(germ, power + shift) for germ, power in bases if power > 4 for shift in (-1, 1)}
@@ -66,6 +69,6 @@ def _base_estimates(
             if (row := rows.get(sequence_key(GateSequence(prep, germ, power, meas)))) is None:
                 break
             found.append(row)
-        if len(found) == len(pairs) and gates.keys() >= set(germ):
+        if len(found) == len(pairs) and gates >= set(germ):
             observed = frequency_matrix(problem, np.reshape(found, (len(inversion.meas), -1)))
             yield (germ, power), inversion.left @ observed @ inversion.right

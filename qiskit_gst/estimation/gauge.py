@@ -141,11 +141,14 @@ class GaugeFixer:
         if gauge == "default":
             # A gate is known `repeats` times better than SPAM, and weighs the square of that.
             weights = dict(zip(space.layout.free_gates, np.maximum(repeats, 1.0) ** 2, strict=True))
+            # Instruments and resets prepare and measure, so they count as SPAM.
+            plain = dict.fromkeys(space.layout.unitary_gates, 0.0)
+            weights = {name: weight for name, weight in weights.items() if name in plain}
             # A measurement weighs as much as a state, so that the two share the SPAM error evenly.
             spam = dict.fromkeys(space.layout.outcomes, 1 / space.layout.dimension)
             gauge = (
                 GaugeStage(gate_weights=weights, spam_weight=spam),
-                GaugeStage(group="SPAM", gate_weights=0, spam_weight=spam),
+                GaugeStage(group="SPAM", gate_weights=plain, spam_weight=spam),
             )
         elif gauge == "three-stage":
             gauge = (
@@ -159,7 +162,7 @@ class GaugeFixer:
         layout, target = self._space.layout, self._space.layout.target
         by_name = _by_name(stage.gate_weights, target.gates)
         by_name |= _by_name(stage.spam_weight, [*target.preparations, *target.measurements])
-        sizes = dict.fromkeys(layout.free_gates, layout.width**2)
+        sizes = {name: layout.width**2 * len(layout.gate_slots[name]) for name in layout.free_gates}
         sizes |= dict.fromkeys(target.preparations, layout.width)
         sizes |= {name: layout.width * len(rows) for name, rows in layout.effect_rows.items()}
         weights = np.repeat([by_name[name] for name in sizes], list(sizes.values()))

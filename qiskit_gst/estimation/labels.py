@@ -55,7 +55,12 @@ def find_relabeling(shallow: Problem, probabilities: Array) -> Relabeling | None
         return None
     if sorted(outcomes) != [f"{k:0{qubits}b}" for k in range(2**qubits)]:
         return None
-    ideal = shallow.table.probabilities(layout.ideal)
+    table = shallow.table
+    ideal = table.probabilities(layout.ideal)
+    if table.branches is not None:
+        # Only the final results are judged.
+        shape = (len(table), -1, len(outcomes))
+        ideal, probabilities = (p.reshape(shape).sum(axis=1) for p in (ideal, probabilities))
     options = []
     for reverse, mask in product((False, True)[: min(qubits, 2)], range(2**qubits)):
         labels = [f"{int(k, 2) ^ mask:0{qubits}b}"[:: -1 if reverse else 1] for k in outcomes]

@@ -95,7 +95,9 @@ class _Circuits:
         """Yield the fiducials that the circuits mark, and then every short circuit."""
 
         def shortest(words: Iterable[Word], excluded: Iterable[str]) -> list[Word]:
-            fitting = map(self.bare, filter(set(excluded).isdisjoint, {*words, ()}))
+            fitting = map(
+                self.bare, filter({*excluded, *self.target.instruments}.isdisjoint, {*words, ()})
+            )
             return sorted(set(fitting), key=lambda word: (len(word), word))[:_MOST_CANDIDATES]
 
         starts, ends = self.target.preparations, self.target.measurements
@@ -105,10 +107,15 @@ class _Circuits:
         yield shortest(self.rows, ends), shortest(self.rows, starts)
 
 
-def frequency_matrix(problem: Problem, rows: Array) -> Array:
-    """Return the paper's P for a table of circuits: effects in rows, states in columns."""
-    frequencies = problem.counts[rows] / problem.shots[rows, None]
-    return frequencies.swapaxes(1, 2)[problem.table.possible[rows[:, 0]]]
+def frequency_matrix(problem: Problem, rows: Array, branch: int = 0) -> Array:
+    """Return the paper's P for a table of circuits: effects in rows, states in columns.
+
+    If the circuits play an instrument, ``branch`` picks its result.
+    """
+    outcomes = problem.table.selectors.shape[1]
+    columns = slice(branch * outcomes, (branch + 1) * outcomes)
+    frequencies = problem.counts[rows, columns] / problem.shots[rows, None]
+    return frequencies.swapaxes(1, 2)[problem.table.possible[rows[:, 0], columns]]
 
 
 def invert(
@@ -118,6 +125,8 @@ def invert(
     circuits = _Circuits(problem)
     if preps is not None and meas is not None:
         given = [circuits.bare(w) for w in preps], [circuits.bare(w) for w in meas]
+        if not all(map(set(circuits.target.instruments).isdisjoint, [*preps, *meas])):
+            raise GSTError("A fiducial of linear GST may not hold a mid-circuit measurement.")
         if not (all(given) and circuits.present(*given).all()):
             raise GSTError(
                 "The data lack circuits of linear GST: it needs every pair of the fiducials, with "
@@ -182,10 +191,11 @@ def _invert(circuits: _Circuits, preps: list[Word], meas: list[Word]) -> Inversi
     left_inverse = np.linalg.pinv(gram @ right_inverse)
 
     gates = {}
-    for name in layout.target.gates:
+    for name, slots in layout.gate_slots.items():
         around = circuits.table(preps, (name,), meas)
         if (around >= 0).all():
-            gates[name] = left_inverse @ frequency_matrix(problem, around) @ right_inverse
+            observed = [frequency_matrix(problem, around, k) for k in range(len(slots))]
+            gates[name] = left_inverse @ np.array(observed) @ right_inverse
     states, effects = [], []
     for name in layout.target.preparations:
         column = circuits.table([circuits.bare((name,))], (), meas)
@@ -195,8 +205,9 @@ def _invert(circuits: _Circuits, preps: list[Word], meas: list[Word]) -> Inversi
         effects.append(_native(problem, row, name) @ right_inverse)
     parts = [gates.pop(name) for name in layout.free_gates] + states + effects
     elements = np.concatenate([part.ravel() for part in parts])
+    extra = {name: maps.sum(axis=0) for name, maps in gates.items()}
     return Inversion(
-        preps, meas, left_inverse, right_inverse, singular_values, noise, elements, gates
+        preps, meas, left_inverse, right_inverse, singular_values, noise, elements, extra
     )
 
 

@@ -43,17 +43,17 @@ class Problem:
         order = sorted(range(len(given)), key=keys.__getitem__)
         sequences = tuple(given[k] for k in order)
         table = CircuitTable.compile(layout, sequences)
-        observed, counts = dataset.counts[order], np.zeros(table.possible.shape)
-        for measurement, outcomes in enumerate(layout.outcomes.values()):
-            rows = table.measurement_index == measurement
-            for outcome, column in zip(dataset.outcomes, observed[rows].T, strict=True):
-                if outcome in outcomes:
-                    counts[rows, outcomes.index(outcome)] = column
-                elif column.any():
-                    raise GSTError(
-                        f"{origin(dataset, [outcome])}The counts have the outcome {outcome!r}, but "
-                        f"the target has only {listing(outcomes)}. Give a target of the same width."
-                    )
+        labels, numbers = table.outcome_labels
+        # The last column stands for padding, and for the outcomes that the dataset lacks.
+        observed = np.pad(dataset.counts[order], ((0, 0), (0, 1)))
+        known = {outcome: k for k, outcome in enumerate(dataset.outcomes)}
+        columns = np.array([*(known.get(label, -1) for label in labels), -1])[numbers]
+        counts = np.take_along_axis(observed, columns, axis=1)
+        np.put_along_axis(observed, columns, 0, axis=1)
+        if observed.any():
+            row, column = np.argwhere(observed)[0]
+            outcome, own = dataset.outcomes[column], [labels[k] for k in numbers[row] if k >= 0]
+            raise _stray_outcome(origin(dataset, [outcome]), outcome, sequences[row], own)
         return cls(sequences, table, counts, depths[order])
 
     @property
@@ -109,6 +109,19 @@ class Problem:
         return float(circuit_deviances(predicted, self.counts, trace_preserving).sum())
 
 
+def _stray_outcome(place: str, outcome: str, sequence: GateSequence, own: list[str]) -> GSTError:
+    if " " not in outcome + own[0]:
+        return GSTError(
+            f"{place}The counts have the outcome {outcome!r}, but the target has only "
+            f"{listing(own)}. Give a target of the same width."
+        )
+    return GSTError(
+        f"{place}The circuit {sequence!s:.80} has the outcome {outcome!r}, but by the target it "
+        f"has only {listing(own, 8)}. An outcome lists the final result, and then that of each "
+        "gate that measures, latest first, with spaces between."
+    )
+
+
 def _depths(sequences: tuple[GateSequence, ...]) -> Array:
     lengths = np.array([len(s) for s in sequences])
     powers = np.array([s.power for s in sequences])
@@ -117,5 +130,8 @@ def _depths(sequences: tuple[GateSequence, ...]) -> Array:
     marked = (powers > 1) | (bases < lengths)
     around = (lengths - bases)[marked]
     fiducials = min(int(around.max(initial=6)), _LONGEST_FIDUCIALS)
-    depths = np.maximum(np.where(marked, bases, 0), np.maximum(lengths - fiducials, 1))
-    return 2 ** np.ceil(np.log2(depths)).astype(np.int64)
+    least = np.maximum(lengths - fiducials, 1)
+    depths = 2 ** np.ceil(np.log2(np.maximum(np.where(marked, bases, 0), least))).astype(np.int64)
+    # A germ that stops well short of its depth has only swallowed gates of its fiducials.
+    swallowed = (powers > 1) & (bases + bases // powers <= depths) & (2 * least <= depths)
+    return np.where(swallowed, depths // 2, depths)

@@ -45,7 +45,7 @@ class StagedFit:
             growth: The most by which one stage's depth may exceed the last one's.
         """
         space, problem = self.space, self.problem
-        few = np.median(problem.shots) < _FEW_SHOTS * problem.counts.shape[1]
+        few = np.median(problem.shots) < _FEW_SHOTS * problem.table.selectors.shape[1]
         parameters, done, total = start, 0, None
         for end in problem.stage_ends(2 if few else growth):
             new = problem.select(slice(done, end))

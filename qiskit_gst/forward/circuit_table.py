@@ -1,14 +1,15 @@
 """Outcome probabilities of many circuits at once, and their gradient by the adjoint."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.core.gate_set import resolve
+from qiskit_gst.core.gate_set import branch_count, resolve
 from qiskit_gst.core.sequences import GateSequence, Word, as_sequence
 from qiskit_gst.forward.layout import Layout
 from qiskit_gst.forward.products import Letters, ProductTree, summing_matrix
@@ -18,15 +19,20 @@ from qiskit_gst.forward.products import Letters, ProductTree, summing_matrix
 class CircuitTable:
     """Circuits as indices into their distinct parts: p = ⟨⟨effect| germ^power |state⟩⟩.
 
-    Gates are numbered with the free ones first. Probabilities have a row for each circuit and a
+    Gates are numbered by the layout's slots. Probabilities have a row for each circuit and a
     column for each outcome of its measurement, padded with zeros to the widest measurement.
+
+    A circuit that measures on the way has a path for each combination of results. Each path is one
+    product, and fills the next group of columns in its circuit's row.
 
     Attributes:
         layout: The order of the elements that the methods take.
         preps: The distinct (preparation, fiducial) pairs.
         bases: The distinct (germ, power) pairs.
         meas: The distinct (measurement, fiducial) pairs.
-        index: Shape (3, circuits): each circuit's place in ``preps``, ``bases`` and ``meas``.
+        index: Shape (3, paths): each path's place in ``preps``, ``bases`` and ``meas``.
+        branches: How many paths each circuit has. None if the target has no instrument.
+        groups: The groups of columns in a row. A subset keeps them all.
     """
 
     layout: Layout
@@ -34,47 +40,63 @@ class CircuitTable:
     bases: list[tuple[Letters, int]]
     meas: list[tuple[int, Letters]]
     index: Array
+    branches: Array | None = None
+    groups: int = 1
 
     @classmethod
     def compile(cls, layout: Layout, sequences: Iterable[Iterable[str]]) -> "CircuitTable":
         """Index ``sequences``, which may use only the names of the layout's target."""
         target = layout.target
-        gates = {name: k for k, name in enumerate(layout.free_gates + layout.fixed_gates)}
+        instruments = set(target.instruments)
         states, measurements = list(target.preparations), list(target.measurements)
         preps: dict[tuple[str, Word], int] = {}
         bases: dict[tuple[Word, int], int] = {}
         meas: dict[tuple[str, Word], int] = {}
         plain: set[Word] = set()
-        rows = []
+        rows, branches = [], []
         for names in sequences:
             s = names if type(names) is GateSequence else as_sequence(names)
             state, measurement = states[0], measurements[0]
             before, germ, power, after = s.prep_fiducial, s.germ, s.power, s.meas_fiducial
             if not (before in plain and germ in plain and after in plain):
                 state, before, germ, power, after, measurement = resolve(target, s)
-                plain.update((before, germ, after))
+                plain.update(filter(instruments.isdisjoint, (before, germ, after)))
             rows += [
                 preps.setdefault((state, before), len(preps)),
                 bases.setdefault((germ, power), len(bases)),
                 meas.setdefault((measurement, after), len(meas)),
             ]
+            if instruments:
+                branches.append(branch_count(target, s))
 
-        def letters(word: Word) -> Letters:
-            return tuple(map(gates.__getitem__, word))
+        def paths(word: Word, power: int = 1) -> list[tuple[Letters, int]]:
+            if not instruments.isdisjoint(word):
+                word, power = word * power, 1
+            return [(path, power) for path in product(*map(layout.gate_slots.__getitem__, word))]
 
+        parts: list[Any] = [
+            [[(states.index(name), path) for path, _ in paths(word)] for name, word in preps],
+            [paths(*base) for base in bases],
+            [[(measurements.index(name), path) for path, _ in paths(word)] for name, word in meas],
+        ]
+        index = np.array(rows, dtype=np.intp).reshape(-1, 3).T.copy()
+        flat = ([path for part in known for path in part] for known in parts)
+        if not instruments:
+            return cls(layout, next(flat), next(flat), next(flat), index)
+        index = _path_index(index, [np.array([len(part) for part in known]) for known in parts])
         return cls(
-            layout,
-            [(states.index(name), letters(word)) for name, word in preps],
-            [(letters(word), power) for word, power in bases],
-            [(measurements.index(name), letters(word)) for name, word in meas],
-            np.array(rows, dtype=np.intp).reshape(-1, 3).T.copy(),
+            layout, next(flat), next(flat), next(flat), index, np.array(branches), max(branches)
         )
 
     def __len__(self) -> int:
-        return self.index.shape[1]
+        return self.index.shape[1] if self.branches is None else len(self.branches)
 
     def subset(self, rows: Array | slice) -> "CircuitTable":
         """Return the table of some circuits, without the parts that they do not use."""
+        branches = None
+        if self.branches is not None:
+            branches = self.branches[rows]
+            rows = np.repeat(self._first_paths[rows], branches) + _ranks(branches)
         index = self.index[:, rows].copy()
         parts: list[Any] = []
         lists: tuple[list[Any], ...] = (self.preps, self.bases, self.meas)
@@ -82,17 +104,75 @@ class CircuitTable:
             used = np.bincount(row, minlength=len(known)) > 0
             row[:] = (np.cumsum(used) - 1)[row]
             parts.append([known[k] for k in np.flatnonzero(used)])
-        return CircuitTable(self.layout, parts[0], parts[1], parts[2], index)
+        return CircuitTable(self.layout, parts[0], parts[1], parts[2], index, branches, self.groups)
+
+    @cached_property
+    def _unbranched(self) -> "CircuitTable":
+        return replace(self, branches=None, groups=1)
+
+    @property
+    def paths(self) -> "CircuitTable":
+        """The table with a row for each path."""
+        return self if self.branches is None else self._unbranched
+
+    @cached_property
+    def owners(self) -> Array:
+        """The circuit of each path."""
+        return np.repeat(np.arange(len(self)), 1 if self.branches is None else self.branches)
+
+    @cached_property
+    def _first_paths(self) -> Array:
+        return np.searchsorted(self.owners, np.arange(len(self)))
+
+    @cached_property
+    def _places(self) -> Array:
+        """Each path's group of columns, counted through all the rows."""
+        return self.owners * self.groups + _ranks(np.bincount(self.owners))
+
+    def by_circuit(self, values: Array) -> Array:
+        """Arrange values of shape (paths, outcomes, ...) like the probabilities, with zeros."""
+        if self.branches is None:
+            return values
+        result = np.zeros((len(self) * self.groups, *values.shape[1:]), values.dtype)
+        result[self._places] = values
+        return result.reshape(len(self), self.groups * values.shape[1], *values.shape[2:])
+
+    def by_path(self, values: Array) -> Array:
+        """Invert ``by_circuit``."""
+        if self.branches is None:
+            return values
+        grouped = values.reshape(len(self) * self.groups, -1, *values.shape[2:])
+        return grouped.take(self._places, axis=0)
+
+    @cached_property
+    def outcome_labels(self) -> tuple[tuple[str, ...], Array]:
+        """The distinct outcomes, and which of them each probability is for, or -1 for padding."""
+        layout, paths = self.layout, self.paths
+        results = [result and f" {result}" for _, result in layout.slots]
+        parts = ["".join(results[k] for k in reversed(word)) for word, _ in self._requests]
+        earlier = [""]
+        if self.branches is not None:
+            places = (self.index + self._offsets[:3, None]).T.tolist()
+            earlier = [parts[meas] + parts[base] + parts[prep] for prep, base, meas in places]
+        tails, tail = np.unique(earlier, return_inverse=True)
+        finals = list(layout.outcomes.values())
+        kinds, kind = np.unique(tail * len(finals) + paths.measurement_index, return_inverse=True)
+        labels: dict[str, int] = {}
+        numbers = np.zeros((len(kinds), self.selectors.shape[1]), dtype=np.intp)
+        for row, code in zip(numbers, kinds.tolist(), strict=True):
+            own = [final + str(tails[code // len(finals)]) for final in finals[code % len(finals)]]
+            row[: len(own)] = [1 + labels.setdefault(label, len(labels)) for label in own]
+        return tuple(labels), self.by_circuit(numbers[kind]) - 1
 
     @cached_property
     def state_index(self) -> Array:
         """The preparation that each circuit starts from."""
-        return np.array([state for state, _ in self.preps])[self.index[0]]
+        return np.array([state for state, _ in self.preps])[self.index[0, self._first_paths]]
 
     @cached_property
     def measurement_index(self) -> Array:
         """The measurement that each circuit ends with."""
-        return np.array([measurement for measurement, _ in self.meas])[self.index[2]]
+        return np.array([number for number, _ in self.meas])[self.index[2, self._first_paths]]
 
     @cached_property
     def selectors(self) -> Array:
@@ -106,16 +186,20 @@ class CircuitTable:
     @cached_property
     def possible(self) -> Array:
         """Shape (circuits, outcomes): False where a column is padding."""
-        return self.selectors.sum(axis=2)[self.measurement_index] > 0
+        return self.by_circuit(self.selectors.sum(axis=2)[self.paths.measurement_index] > 0)
 
     @cached_property
     def gate_counts(self) -> Array:
         """Shape (circuits, gates): how often each circuit plays each gate, free gates first."""
-        size = len(self.layout.target.gates)
+        spans = self.layout.gate_slots.values()
+        gates = np.repeat(np.arange(len(spans)), list(map(len, spans)))
         counts = np.array(
-            [power * np.bincount(np.array(w, int), minlength=size) for w, power in self._requests]
+            [
+                power * np.bincount(gates[list(word)], minlength=len(spans))
+                for word, power in self._requests
+            ]
         )
-        return counts[self.index + self._offsets[:3, None]].sum(axis=0)
+        return counts[self.index[:, self._first_paths] + self._offsets[:3, None]].sum(axis=0)
 
     @cached_property
     def _requests(self) -> list[tuple[Letters, int]]:
@@ -127,7 +211,7 @@ class CircuitTable:
 
     @cached_property
     def _plan(self) -> "_Plan":
-        return _Plan(self)
+        return _Plan(self) if self.branches is None else self.paths._plan
 
     def base_matrices(self, elements: Array) -> Array:
         """Return the transfer matrix of each of ``bases``."""
@@ -154,7 +238,7 @@ class CircuitTable:
 
         def gradient(weights: Array) -> Array:
             d_blocks = np.zeros_like(blocks)
-            d_blocks.reshape(-1, weights.shape[1])[plan.meas_slots] = weights
+            d_blocks.reshape(-1, blocks.shape[2])[plan.meas_slots] = self.by_path(weights)
             d_outputs = np.zeros_like(inputs)
             flat = (d_blocks @ fiducial_effects).reshape(-1, width)
             d_outputs.reshape(-1, width)[plan.base_slots] = flat.take(plan.meas_slots, axis=0)
@@ -178,7 +262,8 @@ class CircuitTable:
             )
             return np.concatenate([part.ravel() for part in parts])
 
-        return blocks.reshape(-1, blocks.shape[2]).take(plan.meas_slots, axis=0), gradient
+        by_path = blocks.reshape(-1, blocks.shape[2]).take(plan.meas_slots, axis=0)
+        return self.by_circuit(by_path), gradient
 
 
 class _Plan:
@@ -190,7 +275,7 @@ class _Plan:
 
     def __init__(self, table: CircuitTable) -> None:
         prep, base, meas = table.index
-        self.tree = ProductTree(len(table.layout.target.gates), table._requests)
+        self.tree = ProductTree(len(table.layout.slots), table._requests)
         before, bases, after = np.split(self.tree.outputs, table._offsets[1:3])
         block_base, self.base_slots, base_shape = _blocks(base)
         self.block_meas, self.meas_slots, meas_shape = _blocks(meas)
@@ -204,6 +289,21 @@ class _Plan:
         self.add_prep = summing_matrix(self.slot_prep.ravel(), len(before))
         self.add_meas = summing_matrix(self.block_meas, len(after))
         self.add_nodes = summing_matrix(np.concatenate(self.nodes), self.tree.size)
+
+
+def _ranks(sizes: Array) -> Array:
+    """Return 0, 1, ..., n - 1 for each n of ``sizes``, end to end."""
+    return np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+
+
+def _path_index(index: Array, sizes: list[Array]) -> Array:
+    """Turn each circuit's three parts into every choice of their paths, which number ``sizes``."""
+    branches = np.prod([size[row] for size, row in zip(sizes, index, strict=True)], axis=0)
+    rest, rows = _ranks(branches), []
+    for size, row in zip(sizes, np.repeat(index, branches, axis=1), strict=True):
+        rest, choice = np.divmod(rest, size[row])
+        rows.append((np.cumsum(size) - size)[row] + choice)
+    return np.array(rows)
 
 
 def _blocks(groups: Array) -> tuple[Array, Array, tuple[int, int]]:

@@ -19,10 +19,16 @@ ZERO_RADIUS = 0.05
 
 def jacobian(table: CircuitTable, elements: Array) -> Array:
     """Return dp/dx, of shape (circuits, outcomes, elements)."""
-    outcomes = table.possible.shape[1]
-    mixing = np.broadcast_to(np.eye(outcomes), (len(table), outcomes, outcomes))
-    result = np.empty((len(table), outcomes, table.layout.size))
-    for circuits, rows in _jacobian_batches(table, elements, mixing, np.float64):
+    return table.by_circuit(path_jacobian(table, elements))
+
+
+def path_jacobian(table: CircuitTable, elements: Array) -> Array:
+    """Return dp/dx, of shape (paths, outcomes, elements): instruments add no padding to it."""
+    paths = table.paths
+    outcomes = paths.possible.shape[1]
+    mixing = np.broadcast_to(np.eye(outcomes), (len(paths), outcomes, outcomes))
+    result = np.empty((len(paths), outcomes, table.layout.size))
+    for circuits, rows in _jacobian_batches(paths, elements, mixing, np.float64):
         result[circuits] = rows
     return result
 
@@ -45,11 +51,12 @@ def fisher_matrix(
             directions that keep each circuit's probabilities summing to one.
         dtype: ``float32`` halves the time, for a matrix that only preconditions.
     """
-    mixing = _whitening(table, weights, trace_preserving)
     size = table.layout.size
     total = np.zeros((size, size), dtype=dtype, order="F")
     rank_update = get_blas_funcs("syrk", dtype=dtype)
-    for _, rows in _jacobian_batches(table, elements, mixing, dtype):
+    for _, rows in weighted_jacobians(
+        table, elements, weights, trace_preserving=trace_preserving, dtype=dtype
+    ):
         total = rank_update(1.0, rows.reshape(-1, size).T, beta=1.0, c=total, overwrite_c=True)
     full = total.T + total
     np.fill_diagonal(full, total.diagonal())
@@ -63,12 +70,38 @@ def fisher_weights(probabilities: Array, shots: Array) -> Array:
 
 def leverages(table: CircuitTable, elements: Array, weights: Array, root: Array) -> Array:
     """Return Σ w |rootᵀ dp/dx|² for each circuit. The columns of ``root`` must preserve trace."""
-    result = np.empty(len(table))
-    mixing = _whitening(table, weights, trace_preserving=True)
-    for circuits, rows in _jacobian_batches(table, elements, mixing, np.float64):
+    result = np.zeros(len(table))
+    for circuits, rows in weighted_jacobians(table, elements, weights, trace_preserving=True):
         images = (rows.reshape(-1, len(root)) @ root).reshape(len(circuits), -1)
-        result[circuits] = np.einsum("ck,ck->c", images, images)
+        np.add.at(result, circuits, np.einsum("ck,ck->c", images, images))
     return result
+
+
+def weighted_jacobians(
+    table: CircuitTable,
+    elements: Array,
+    weights: Array,
+    *,
+    trace_preserving: bool = False,
+    dtype: Any = np.float64,
+) -> Iterator[tuple[Array, Array]]:
+    """Yield circuit numbers, and for them rows A dp/dx such that |A dp|² = Σ w dp².
+
+    The rows have shape (batch, rows, elements). A circuit comes once for each of its paths.
+    """
+    groups = [(table, table.owners, weights, trace_preserving)]
+    if table.branches is not None:
+        # One path of several does not preserve trace.
+        whole, by_path = table.branches[table.owners] == 1, table.by_path(weights)
+        groups = [
+            (table.paths.subset(rows), table.owners[rows], by_path[rows], preserving)
+            for rows, preserving in ((whole, trace_preserving), (~whole, False))
+            if rows.any()
+        ]
+    for paths, owners, own_weights, preserving in groups:
+        mixing = _whitening(paths, own_weights, preserving)
+        for numbers, rows in _jacobian_batches(paths, elements, mixing, dtype):
+            yield owners[numbers], rows
 
 
 def _whitening(table: CircuitTable, weights: Array, trace_preserving: bool) -> Array:
@@ -94,7 +127,7 @@ def _jacobian_batches(
     Repeated germs add the derivative of their power, which is found by doubling.
     """
     layout = table.layout
-    width, free = layout.width, len(layout.free_gates)
+    width, free = layout.width, layout.free_slots
     free_gates, states, effects = layout.split(elements.astype(dtype))
     gates = np.concatenate([free_gates, layout.fixed, np.eye(width)[None]], dtype=dtype)
     bases = table.base_matrices(elements).astype(dtype)
@@ -168,7 +201,7 @@ def _batches(table: CircuitTable, words: tuple[list[Letters], ...], depth: int) 
     parts = zip(words, table.index[:, order], strict=True)
     lengths = np.sum([np.array([len(word) for word in known])[used] for known, used in parts], 0)
     layout = table.layout
-    costs = depth * (layout.size + lengths * layout.width * (len(layout.free_gates) + 2))
+    costs = depth * (layout.size + lengths * layout.width * (layout.free_slots + 2))
     start = 0
     while start < len(order):
         widest = np.maximum.accumulate(costs[start : start + _BATCH // layout.size + 1])

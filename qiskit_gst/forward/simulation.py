@@ -46,13 +46,13 @@ def simulate(gate_set: GateSet, design: Any, shots: int, *, seed: Seed = None) -
         worst = int(np.argmax(excess))
         raise GSTError(
             f"The gate set is not physical: it gives the circuit {sequences[worst]!s:.80} the "
-            f"probabilities {predicted[worst].round(4).tolist()}."
+            f"probabilities {predicted[worst, table.possible[worst]].round(4).tolist()}."
         )
-    outcomes = list(layout.outcomes.values())
-    counts = draw_counts(predicted, np.full(len(table), shots), rng).tolist()
+    labels, numbers = table.outcome_labels
+    counts = draw_counts(predicted, np.full(len(table), shots), rng)
     rows = (
-        dict(zip(outcomes[measurement], row, strict=False))
-        for measurement, row in zip(table.measurement_index, counts, strict=True)
+        dict(zip(map(labels.__getitem__, own[kept].tolist()), row[kept].tolist(), strict=True))
+        for own, row, kept in zip(numbers, counts, table.possible, strict=True)
     )
     return Dataset(zip(sequences, rows, strict=True))
 

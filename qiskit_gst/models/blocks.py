@@ -10,6 +10,7 @@ from scipy.linalg import block_diag, expm
 
 from qiskit_gst.core import basis, generators
 from qiskit_gst.core.basis import Array
+from qiskit_gst.core.instruments import is_reset
 from qiskit_gst.models.cones import Cone, make_cone
 
 # This total stochastic rate erases almost everything. Unbounded, a dead qubit's would diverge.
@@ -57,12 +58,12 @@ class Block(ABC):
 
 
 class LinearBlock(Block):
-    """A gate, state or measurement whose parameters are its own elements.
+    """A gate, instrument, state or measurement whose parameters are its own elements.
 
     Args:
-        kind: ``"gate"``, ``"state"`` or ``"measurement"``.
+        kind: ``"gate"``, ``"instrument"``, ``"state"`` or ``"measurement"``.
         rows: The places of the elements.
-        ideal: Their ideal values: one matrix, one vector, or a vector for each outcome.
+        ideal: Their ideal values: one matrix or vector, or one for each outcome.
         trace_preserving: Hold the elements that trace preservation decides.
         positive: Keep the Choi matrix, the state or the effects positive.
     """
@@ -74,16 +75,19 @@ class LinearBlock(Block):
         self._kind, self._shape, self.positive = kind, ideal.shape, positive
         width = ideal.shape[-1]
         self._offset = np.zeros(ideal.size)
-        self._free = slice(0, ideal.size)
-        self._sums = trace_preserving and kind == "measurement"
+        self._free: Array | slice = slice(0, ideal.size)
+        self._sums = trace_preserving and kind in ("measurement", "instrument")
         if self._sums:
-            self._free, self._offset[-width] = slice(0, ideal.size - width), width**0.25
+            # The first row of the last outcome makes up the sum of the first rows.
+            start = ideal.size - ideal[0].size
+            self._free = np.delete(np.arange(ideal.size), slice(start, start + width))
+            self._offset[start] = 1 if kind == "instrument" else width**0.25
         elif trace_preserving and kind == "gate":
             self._free, self._offset[0] = slice(width, ideal.size), 1
         elif trace_preserving:
             self._free, self._offset[0] = slice(1, ideal.size), width**-0.25
-        self.size = self._free.stop - self._free.start
-        self._tangent = _tangent(self._shape, self._free.start, self._free.stop)
+        self._tangent = _tangent(kind, self._shape, trace_preserving)
+        self.size = self._tangent.shape[1]
 
     def elements(self, parameters: Array) -> Array:
         """Fill in the elements that are not parameters."""
@@ -95,13 +99,14 @@ class LinearBlock(Block):
 
     def derivative(self, parameters: Array) -> Array | slice:
         """Return the constant derivative."""
-        return self._tangent if self._sums else self._free
+        return self._free if isinstance(self._free, slice) else self._tangent
 
     def parameters(self, elements: Array) -> Array:
         """Read the parameters off the elements."""
         if self._sums:
-            effects = (elements - self._offset).reshape(self._shape)
-            elements = (effects - effects.mean(axis=0)).ravel()
+            elements = elements - self._offset
+            tops = elements.reshape(self._shape[0], -1)[:, : self._shape[-1]]
+            tops -= tops.mean(axis=0)
         return elements[self._free]
 
     def interior(self, elements: Array, floor: float) -> Array:
@@ -115,7 +120,7 @@ class LinearBlock(Block):
         if not (self.positive and self.size):
             return []
         offset = _operator(self._kind, self._offset.reshape(self._shape))
-        span = _cone_basis(self._kind, self._shape, self._free.start, self._free.stop)
+        span = _cone_basis(self._kind, self._shape, self.trace_preserving)
         return [make_cone(columns, offset, span)]
 
 
@@ -197,23 +202,29 @@ class GeneratorBlock(Block):
 
 
 @cache
-def _tangent(shape: tuple[int, ...], start: int, stop: int) -> Array:
-    tangent = np.eye(prod(shape))[:, start:stop]
-    if 0 < stop < len(tangent):
-        tangent[stop:] = -np.tile(np.eye(shape[-1]), shape[0] - 1)
-    return basis.frozen(tangent)
+def _tangent(kind: str, shape: tuple[int, ...], trace_preserving: bool) -> Array:
+    tangent, width = np.eye(prod(shape)), shape[-1]
+    if not trace_preserving:
+        return basis.frozen(tangent)
+    if kind in ("gate", "state"):
+        return basis.frozen(tangent[:, width if kind == "gate" else 1 :])
+    tops = np.arange(len(tangent)).reshape(shape[0], -1)[:, :width]
+    tangent[tops[-1]] = -tangent[tops[:-1]].sum(axis=0)
+    return basis.frozen(np.delete(tangent, tops[-1], axis=1))
 
 
 def _operator(kind: str, elements: Array) -> Array:
     """Return the matrix whose positivity makes an operation physical."""
     if kind == "gate":
         return basis.transfer_to_choi(elements)
+    if kind == "instrument":
+        return block_diag(*basis.transfer_to_choi(elements))
     return block_diag(*basis.to_operator(np.atleast_2d(elements)))
 
 
 @cache
-def _cone_basis(kind: str, shape: tuple[int, ...], start: int, stop: int) -> Array:
-    directions = _tangent(shape, start, stop).T
+def _cone_basis(kind: str, shape: tuple[int, ...], trace_preserving: bool) -> Array:
+    directions = _tangent(kind, shape, trace_preserving).T
     return basis.frozen(np.array([_operator(kind, row.reshape(shape)) for row in directions]))
 
 
@@ -242,11 +253,26 @@ def _inverse_root(matrix: Array) -> Array:
     return _assemble(values**-0.5, vectors)
 
 
+def _preserving(chois: Array) -> Array:
+    """Return the transfer matrices of positive maps, rescaled so that their sum preserves trace."""
+    d = isqrt(chois.shape[-1])
+    total = np.einsum("kiaja->ij", chois.reshape(-1, d, d, d, d))
+    scale = np.kron(_inverse_root(total), np.eye(d))
+    return basis.choi_to_transfer(scale @ chois @ scale)
+
+
 def _inside_gate(gate: Array, floor: float) -> Array:
+    if is_reset(gate):
+        return _inside_instrument(gate, floor)
     d = isqrt(len(gate))
-    choi = d * _inside_unit_trace(basis.transfer_to_choi(gate) / d, floor)
-    scale = np.kron(_inverse_root(np.einsum("iaja->ij", choi.reshape(d, d, d, d))), np.eye(d))
-    return basis.choi_to_transfer(scale @ choi @ scale)
+    return _preserving(d * _inside_unit_trace(basis.transfer_to_choi(gate) / d, floor))
+
+
+def _inside_instrument(maps: Array, floor: float) -> Array:
+    """Lift the least eigenvalues. Unlike a unitary gate, these maps may have several large ones."""
+    values, vectors = np.linalg.eigh(basis.transfer_to_choi(maps))
+    least = max(floor * values.sum() / values.size, -values.min() / 4, 1e-9)
+    return _preserving(_assemble(np.maximum(values, least), vectors))
 
 
 def _inside_state(state: Array, floor: float) -> Array:
@@ -262,6 +288,7 @@ def _inside_measurement(effects: Array, floor: float) -> Array:
 
 _INSIDE: dict[str, Callable[[Array, float], Array]] = {
     "gate": _inside_gate,
+    "instrument": _inside_instrument,
     "state": _inside_state,
     "measurement": _inside_measurement,
 }

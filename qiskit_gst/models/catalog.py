@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from qiskit_gst.core.checks import instance, one_of
+from qiskit_gst.core.checks import instance, listing, one_of
+from qiskit_gst.core.instruments import is_reset
 from qiskit_gst.core.serialization import Serializable
 from qiskit_gst.exceptions import GSTError, public
 from qiskit_gst.forward.layout import Layout
@@ -38,7 +40,8 @@ class Model(Serializable):
     """A choice of built-in model for each gate and for SPAM.
 
     Attributes:
-        default: The model of every gate that ``gates`` does not name.
+        default: The model of every gate that ``gates`` does not name. Measurements and resets
+            have no error generator, so in the models inside CPTP they are ``"CPTP"``.
         gates: A model for some gates, by name. Gates given ``"shared-depolarizing"`` share a rate.
         spam: ``"full"``, ``"CP"``, ``"TP"``, ``"CPTP"`` or ``"ideal"``. By default it follows
             ``default``, and is ``"CPTP"`` for the models inside CPTP.
@@ -50,7 +53,7 @@ class Model(Serializable):
 
     def __post_init__(self) -> None:
         instance(self.gates, Mapping, "gates")
-        object.__setattr__(self, "gates", dict(self.gates))
+        object.__setattr__(self, "gates", MappingProxyType(dict(self.gates)))
         for name in (self.default, *self.gates.values()):
             one_of(name, MODEL_NAMES, "model")
         if self.spam is not None:
@@ -59,12 +62,21 @@ class Model(Serializable):
     @property
     def name(self) -> str:
         """What results call the model."""
-        extras = [f"{gate}: {model}" for gate, model in self.gates.items()]
+        extras = [f"{gate}: {model}" for gate, model in sorted(self.gates.items())]
         extras += [f"SPAM: {self.spam}"] if self.spam else []
         return f"{self.default} ({', '.join(extras)})" if extras else self.default
 
     def __hash__(self) -> int:
         return hash((self.default, frozenset(self.gates.items()), self.spam))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._encode()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, gates=MappingProxyType(state["gates"]))
+
+    def __repr__(self) -> str:
+        return f"Model(default={self.default!r}, gates={dict(self.gates)}, spam={self.spam!r})"
 
     def _encode(self) -> dict[str, Any]:
         return {"default": self.default, "gates": dict(self.gates), "spam": self.spam}
@@ -91,6 +103,11 @@ def parameter_space(model: AnyModel, layout: Layout) -> ParameterSpace:
     for gate in model.gates:
         if one_of(gate, layout.target.gates, "gate in the model:") in layout.fixed_gates:
             raise GSTError(f"Gate {gate!r} is fixed, so it cannot also have a model.")
+        if model.gates[gate] not in _LINEAR and _collapses(layout, gate):
+            raise GSTError(
+                f"The model {model.gates[gate]!r} adds errors to a unitary, and {gate!r} measures "
+                f"or resets. Choose from {listing(_LINEAR)} for it."
+            )
     *kinds, spam = _kinds(model, layout)
     places, ideal = layout.split(np.arange(layout.size)), layout.split(layout.ideal)
 
@@ -102,11 +119,15 @@ def parameter_space(model: AnyModel, layout: Layout) -> ParameterSpace:
     def generated(kind: str, gates: list[int]) -> GeneratorBlock:
         return GeneratorBlock(kind, places[0][gates].ravel(), ideal[0][gates])
 
-    blocks: list[Block] = [
-        linear(kind, "gate", 0, k) if kind in _LINEAR else generated(kind, [k])
-        for k, kind in enumerate(kinds)
-        if kind != _SHARED
-    ]
+    blocks: list[Block] = []
+    for name, kind in zip(layout.free_gates, kinds, strict=True):
+        slots = layout.gate_slots[name]
+        if name in layout.target.instruments:
+            blocks.append(linear(kind, "instrument", 0, slots))
+        elif kind in _LINEAR:
+            blocks.append(linear(kind, "gate", 0, slots.start))
+        elif kind != _SHARED:
+            blocks.append(generated(kind, [slots.start]))
     if shared := [k for k, kind in enumerate(kinds) if kind == _SHARED]:
         blocks.append(generated("depolarizing", shared))
     if spam != "ideal":
@@ -129,5 +150,10 @@ def nests_in(small: Model, wide: Model, layout: Layout) -> bool:
 
 def _kinds(model: Model, layout: Layout) -> list[str]:
     """Return the model of each free gate, and then of SPAM."""
-    spam = model.spam or (model.default if model.default in _LINEAR else "CPTP")
-    return [*(model.gates.get(gate, model.default) for gate in layout.free_gates), spam]
+    plain = model.default if model.default in _LINEAR else "CPTP"
+    defaults = {g: plain if _collapses(layout, g) else model.default for g in layout.free_gates}
+    return [*(model.gates.get(g, default) for g, default in defaults.items()), model.spam or plain]
+
+
+def _collapses(layout: Layout, gate: str) -> bool:
+    return gate in layout.target.instruments or is_reset(layout.target.gates[gate])

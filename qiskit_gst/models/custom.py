@@ -88,7 +88,8 @@ class CustomBlock(Block):
             )
         gates, states, effects = layout.split(np.vstack([first - layout.ideal, changes]))
         sums = [effects[:, rows].sum(axis=1) for rows in layout.effect_rows.values()]
-        leaks = (gates[:, :, 0], states[:, :, 0], *sums)
+        tops = [gates[:, layout.gate_slots[name], 0].sum(axis=1) for name in layout.free_gates]
+        leaks = (*tops, states[:, :, 0], *sums)
         self.trace_preserving = all(np.abs(leak).max(initial=0) < 1e-7 for leak in leaks)
 
     def _arguments(self, parameters: Array) -> dict[str, float]:

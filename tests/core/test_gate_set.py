@@ -4,7 +4,7 @@ import pickle
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.circuit import Measure, Parameter, Reset
+from qiskit.circuit import Parameter
 from qiskit.circuit.library import CXGate, RXGate, SXGate, XGate
 from qiskit.quantum_info import PTM, Choi, DensityMatrix, Statevector, random_quantum_channel
 
@@ -74,8 +74,7 @@ def test_the_nearest_unitary_of_a_depolarised_gate_is_the_gate():
     ("gates", "cause"),
     [
         ({"a": np.diag([1, 0.5])}, "'a' is not unitary"),
-        ({"a": Reset()}, "'a' is not a unitary"),
-        ({"a": Measure()}, "'a' is not a unitary"),
+        ({"a": XGate}, r"write XGate\(...\)"),
         ({"a": RXGate(Parameter("t"))}, "parameters bound"),
         ({"a": "sx"}, "'a' is not a unitary"),
         ({"a": XGate(), "b": CXGate()}, "'b' in gates has the wrong width"),
