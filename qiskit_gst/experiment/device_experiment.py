@@ -1,21 +1,26 @@
 """Simultaneous gate set tomography of many qubits or pairs."""
 
+import json
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import pandas as pd
 import rustworkx as rx
+from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
-from qiskit_experiments.framework import ExperimentData
+from qiskit_experiments.framework import ExperimentConfig, ExperimentData
 
 from qiskit_gst.core.checks import Seed, checked_qubits, instance, listing, no_more_options, one_of
 from qiskit_gst.devices.backends import Device
 from qiskit_gst.exceptions import GSTError, public, warn
-from qiskit_gst.experiment.plan import Plan, Request
+from qiskit_gst.experiment.plan import Plan, Request, plans_for
 from qiskit_gst.experiment.planned_experiment import PlannedExperiment
 from qiskit_gst.experiment.results import device_table
+
+_DESIGN_OPTIONS = ("max_depth", "seed", "time_budget")
 
 
 @public
@@ -31,6 +36,9 @@ class DeviceTomography(PlannedExperiment):
         :class:`GateSetTomographyAnalysis`
     """
 
+    # What a backend chose before the experiment was saved without it. See ``config``.
+    _settled: dict[str, Any] | None = None
+
     def __init__(
         self,
         qubits: Iterable[Any] | str = "all",
@@ -40,6 +48,7 @@ class DeviceTomography(PlannedExperiment):
         max_depth: int | str | None = None,
         fixed_gates: Iterable[str] | None = None,
         seed: Seed = None,
+        time_budget: float | None = None,
         executor: Any = None,
         **unknown: Any,
     ) -> None:
@@ -53,10 +62,12 @@ class DeviceTomography(PlannedExperiment):
             max_depth: As in :class:`GateSetTomography`.
             fixed_gates: As in :class:`GateSetTomography`.
             seed: As in :class:`GateSetTomography`.
+            time_budget: As in :class:`GateSetTomography`, for all the qubits together.
             executor: Runs the fits: a ``concurrent.futures`` executor or a Dask ``Client``. It
                 must stay open until the results are in. Default: one fit after another.
             unknown: Refused.
         """
+        self._settled = unknown.pop("_settled", None)
         no_more_options(unknown, "DeviceTomography")
         request = Request(gates, fixed_gates, None, max_depth, seed)
         if isinstance(qubits, str):
@@ -65,7 +76,7 @@ class DeviceTomography(PlannedExperiment):
             groups = _working_groups(Device(backend), request, pairs=choice == "pairs")
         else:
             groups = _checked_groups(qubits)
-        super().__init__(groups, request, backend)
+        super().__init__(groups, request, backend, time_budget)
         self.analysis.set_options(executor=executor)
         # What is saved has no backend to choose the qubits, and cannot hold an executor.
         self.__init_kwargs__.update(qubits=[list(group) for group in groups], executor=None)
@@ -74,6 +85,52 @@ class DeviceTomography(PlannedExperiment):
     def groups(self) -> tuple[tuple[int, ...], ...]:
         """The physical qubits of each fit."""
         return self._groups
+
+    @property
+    def played(self) -> dict[tuple[int, ...], dict[str, QuantumCircuit]]:
+        """For each of ``groups``, the instructions that each gate is translated into."""
+        return {plan.qubits: plan.played for plan in self._plans}
+
+    def config(self) -> ExperimentConfig:
+        """Return the settings, with what the backend decided, as JSON cannot hold a backend."""
+        config = super().config()
+        if self.backend is None:
+            return config
+        options, plans = self.experiment_options, self._plans
+        kinds: dict[str, list[int]] = {}
+        for index, plan in enumerate(plans):
+            kind = json.dumps([plan.target.__json_encode__(), plan.fixed_gates])
+            kinds.setdefault(kind, []).append(index)
+        settled: dict[str, Any] = {
+            "kinds": [
+                [own, plans[own[0]].gates, plans[own[0]].fixed_gates] for own in kinds.values()
+            ]
+        }
+        if options.time_budget or options.max_depth == "auto":
+            designs = list({id(plan.design): plan.design for plan in plans}.values())
+            places = {id(design): place for place, design in enumerate(designs)}
+            settled["designs"] = designs
+            settled["places"] = [places[id(plan.design)] for plan in plans]
+            settled["options"] = [options[name] for name in _DESIGN_OPTIONS]
+        kwargs = config.kwargs | {name: options[name] for name in _DESIGN_OPTIONS}
+        return replace(config, kwargs=kwargs | {"_settled": settled})
+
+    def _requested_plans(self, request: Request, device: Device | None) -> list[Plan]:
+        if self._settled is None:
+            return super()._requested_plans(request, device)
+        found: dict[int, Plan] = {}
+        for members, gates, fixed in self._settled["kinds"]:
+            own = replace(request, gates=gates, fixed_gates=fixed)
+            groups = [self._groups[index] for index in members]
+            found.update(zip(members, plans_for(own, groups, device), strict=True))
+        if self._has_designs():
+            for index, place in enumerate(self._settled["places"]):
+                found[index].design = self._settled["designs"][place]
+        return [found[index] for index in range(len(found))]
+
+    def _has_designs(self) -> bool:
+        current = [self.experiment_options[name] for name in _DESIGN_OPTIONS]
+        return (self._settled or {}).get("options") == current
 
     @staticmethod
     def table(data: ExperimentData) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """The analysis that turns a GST experiment's counts into standard results."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from inspect import signature
 from typing import Any
@@ -9,34 +9,30 @@ from typing import Any
 from qiskit.providers import Options
 from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import (
-    AnalysisConfig,
     AnalysisResultData,
     ArtifactData,
-    BaseAnalysis,
     ExperimentData,
     FigureData,
 )
 
 from qiskit_gst.analysis.fitting import fit
-from qiskit_gst.core.checks import instance, listing, one_of
-from qiskit_gst.core.sequences import sequence_key
+from qiskit_gst.core.checks import instance, one_of
+from qiskit_gst.core.sequences import GateSequence, sequence_key
 from qiskit_gst.estimation.fitter import ESTIMATORS
 from qiskit_gst.estimation.gauge_options import as_gauge
 from qiskit_gst.exceptions import GSTError, public, warn
+from qiskit_gst.experiment.job_analysis import Gaps, JobAnalysis
 from qiskit_gst.experiment.results import Outcome, analyse, device_table
-from qiskit_gst.experiment.shot_noise import shared_shot_noise
-from qiskit_gst.io.counts.job_records import CircuitCounts, RecordedCounts
+from qiskit_gst.io.counts.job_records import Record, RecordedCounts, without_metadata
 from qiskit_gst.models.catalog import as_model
 from qiskit_gst.report.device import plot_device
 from qiskit_gst.report.figures import standard_figures
-
-METADATA_KEY = "gst"
 
 _FIT_OPTIONS = ("model", "estimator", "gauge", "fixed_gates")
 
 
 @public
-class GateSetTomographyAnalysis(BaseAnalysis):
+class GateSetTomographyAnalysis(JobAnalysis):
     """Analysis for gate set tomography.
 
     # section: overview
@@ -66,82 +62,50 @@ class GateSetTomographyAnalysis(BaseAnalysis):
         """
         options = super()._default_options()
         defaults = {name: signature(fit).parameters[name].default for name in _FIT_OPTIONS}
-        options.update_options(**defaults, error_bars=True, plot=True, executor=None)
+        options.update_options(**defaults, error_bars=True)
         return options
 
-    def set_options(self, **fields: Any) -> None:
-        """Set analysis options. Unknown names and values are refused."""
-        if fields.pop("broadcast", False):
-            # A composite's broadcast also carries the options of other analyses.
-            fields = {name: value for name, value in fields.items() if name in self.options}
-        if unknown := fields.keys() - self.options.keys():
-            raise GSTError(
-                f"Unknown analysis option {listing(unknown)}. Choose from {listing(self.options)}."
-            )
-        chosen = {**self.options, **fields}
+    def _check_options(self, chosen: Mapping[str, Any]) -> None:
         as_model(chosen["model"])
         one_of(chosen["estimator"], ESTIMATORS, "estimator")
         as_gauge(chosen["gauge"])
-        for flag in fields.keys() & {"error_bars", "plot"}:
-            instance(fields[flag], bool, flag)
-        if (executor := fields.get("executor")) is not None and not hasattr(executor, "submit"):
-            raise GSTError(f"executor must be an Executor or a Dask Client, not {executor!r:.80}.")
-        super().set_options(**fields)
+        instance(chosen["error_bars"], bool, "error_bars")
 
-    def config(self) -> AnalysisConfig:
-        """Return the settings, without the executor."""
-        config = super().config()
-        return replace(config, options={k: v for k, v in config.options.items() if k != "executor"})
+    def _failed(self, error: GSTError) -> list[Any]:
+        return _results(Outcome.failed(error), [], [])
 
-    def copy(self) -> "GateSetTomographyAnalysis":
-        """Return a copy that shares the executor."""
-        other = super().copy()
-        other.options.executor = self.options.executor
-        return other
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_options": Options(**{**self.options, "executor": None})}
-
-    def run(
-        self, experiment_data: ExperimentData, replace_results: bool = False, **options: Any
-    ) -> ExperimentData:
-        """Analyse the counts that there are. The arguments are ``BaseAnalysis.run``'s."""
-        # A job that raised stays on record, and would cancel every later analysis of this object.
-        futures = experiment_data._job_futures.values()
-        if any(f.done() and not f.cancelled() and f.exception() for f in futures):
-            experiment_data = experiment_data.copy()
-        return super().run(experiment_data, replace_results, **options)
-
-    def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[Any]]:
-        records = experiment_data.data()
-        try:
-            if (described := experiment_data.metadata.get(METADATA_KEY)) is None:
-                raise GSTError("The data are not from a GateSetTomography experiment.")
-            recorded = RecordedCounts(records)
-        except GSTError as error:
-            return _results(Outcome.failed(error), [], []), []
-        groups = described["groups"]
-        shared = described["simulated"] and shared_shot_noise(records, seeded=described["seeded"])
-        results, notes = [], [shared] if shared else []
-        for group, outcome in zip(groups, self._outcomes(groups, recorded), strict=True):
-            if shared:
-                outcome = replace(outcome, faults=[shared, *outcome.faults])
-            missing = _missing(group, recorded.rows(tuple(group["qubits"])))
-            results += _results(outcome, group["qubits"], missing)
+    def _analyse(
+        self,
+        data: ExperimentData,
+        records: list[Record],
+        description: Mapping[str, Any],
+        gaps: Gaps,
+    ) -> tuple[list[Any], list[Any]]:
+        recorded, groups = RecordedCounts(records), description["groups"]
+        durations = description.get("durations") or [None] * len(groups)  # Format 1 had none.
+        groups = [group | {"durations": own} for group, own in zip(groups, durations, strict=True)]
+        if recorded.unlabelled and not recorded.sources:
+            raise GSTError(without_metadata(recorded.unlabelled))
+        options = {name: self.options[name] for name in _FIT_OPTIONS}, self.options.error_bars
+        calls = ((group, recorded.dataset(tuple(group["qubits"])), *options) for group in groups)
+        results, notes = [], []
+        for group, outcome in zip(groups, self._mapped(analyse, calls), strict=True):
+            if isinstance(outcome, Exception):
+                outcome = Outcome.failed(outcome)
+            outcome = replace(outcome, faults=[*gaps.faults, *outcome.faults])
+            missing = _missing(group, recorded.sequences(tuple(group["qubits"])))
+            results += _results(outcome, group["qubits"], [*missing, *gaps.notes])
             notes += missing
-        for note in dict.fromkeys(notes):
-            warn(note)
+        gaps.notes[:0] = dict.fromkeys(notes)
         try:
-            return results, self._figures(results, experiment_data) if self.options.plot else []
+            return results, self._figures(results, data)
         except Exception as error:  # A figure that cannot be drawn must not cost the numbers.
             warn(f"The figures could not be drawn: {error!r}")
             return results, []
 
     def _figures(self, results: list[Any], data: ExperimentData) -> list[FigureData]:
         rows = [result for result in results if isinstance(result, AnalysisResultData)]
-        # A composite passes on its generate_figures in this attribute.
-        when = getattr(self, "_generate_figures", "always")
-        if when == "never" or (when == "selective" and all(r.quality == "good" for r in rows)):
+        if not self._wants_figures(all(row.quality == "good" for row in rows)):
             return []
         fits = [row for row in rows if row.name == "n_sigma"]
         if len(fits) > 1:
@@ -154,30 +118,6 @@ class GateSetTomographyAnalysis(BaseAnalysis):
             return []
         about = {"qubits": data.metadata.get("physical_qubits")}
         return [FigureData(f, f"gst_{k}_{place}.svg", dict(about)) for k, f in figures.items()]
-
-    def _outcomes(
-        self, groups: Sequence[Mapping[str, Any]], recorded: RecordedCounts
-    ) -> Iterator[Outcome]:
-        options, executor = {k: self.options[k] for k in _FIT_OPTIONS}, self.options.executor
-        if hasattr(executor, "get_executor"):
-            executor = executor.get_executor(pure=False)  # Dask would hash the counts.
-
-        def arguments(group: Mapping[str, Any]) -> tuple[Any, ...]:
-            return group, recorded.rows(tuple(group["qubits"])), options, self.options.error_bars
-
-        futures = []
-        try:
-            for group in groups if executor is not None else ():
-                futures.append(executor.submit(analyse, *arguments(group)))
-        except Exception as error:  # Each kind of executor has its own way to say it is closed.
-            warn(f"The executor refused a fit, so the rest are made in this process: {error!r}")
-        for future in futures:
-            try:
-                yield future.result()
-            except Exception as error:  # A lost worker must not cost the other qubits' results.
-                yield Outcome.failed(error)
-        for group in groups[len(futures) :]:
-            yield analyse(*arguments(group))
 
 
 def _results(outcome: Outcome, qubits: Sequence[int], notes: list[str]) -> list[Any]:
@@ -198,12 +138,12 @@ def _results(outcome: Outcome, qubits: Sequence[int], notes: list[str]) -> list[
     return results
 
 
-def _missing(group: Mapping[str, Any], rows: Sequence[CircuitCounts]) -> list[str]:
+def _missing(group: Mapping[str, Any], counted: Sequence[GateSequence]) -> list[str]:
     """Say which of the planned circuits have no counts."""
     planned = Counter(dict(map(tuple, group["circuits_by_depth"])))
-    seen = {sequence_key(sequence): sequence.depth for sequence, _ in rows}
+    seen = {sequence_key(sequence): sequence.depth for sequence in counted}
     missing = planned - Counter(seen.values())
-    if not (rows and missing):
+    if not (counted and missing):
         return []
     depths = ", ".join(f"{count} at depth {depth}" for depth, count in sorted(missing.items()))
     return [

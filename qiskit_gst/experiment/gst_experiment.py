@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentConfig
 from qiskit_experiments.library import StandardRB
@@ -47,6 +48,7 @@ class GateSetTomography(PlannedExperiment):
         design: Design | None = None,
         fixed_gates: Iterable[str] | None = None,
         seed: Seed = None,
+        time_budget: float | None = None,
         **unknown: Any,
     ) -> None:
         """Set up the experiment.
@@ -64,6 +66,9 @@ class GateSetTomography(PlannedExperiment):
             fixed_gates: Gates to hold at their ideal value. Default: those that ``design`` fixes,
                 and those to which the backend gives zero duration and a simulator no noise.
             seed: Chooses the design and the order of its circuits. None is a fixed choice too.
+            time_budget: The most seconds of processor time to use. It chooses the depths, circuits
+                and shots from the backend's errors. ``max_depth`` is then only a ceiling, and with
+                ``design`` it chooses only the shots.
             unknown: Refused.
         """
         no_more_options(unknown, "GateSetTomography")
@@ -71,12 +76,18 @@ class GateSetTomography(PlannedExperiment):
             instance(design, Design, "design")
         qubits = checked_qubits(physical_qubits)
         self.__init_args__["physical_qubits"] = list(qubits)  # JSON would lose a range.
-        super().__init__([qubits], Request(gates, fixed_gates, design, max_depth, seed), backend)
+        request = Request(gates, fixed_gates, design, max_depth, seed)
+        super().__init__([qubits], request, backend, time_budget)
 
     @property
     def gates(self) -> dict[str, Any]:
         """The gate or circuit behind each name."""
         return dict(self._plans[0].gates)
+
+    @property
+    def played(self) -> dict[str, QuantumCircuit]:
+        """The instructions, delays included, that each gate is translated into."""
+        return self._plans[0].played
 
     @property
     def target(self) -> GateSet:
@@ -91,11 +102,11 @@ class GateSetTomography(PlannedExperiment):
     @property
     def design(self) -> Design:
         """The design, which is made on first use."""
-        return self._plans[0].design
+        return self._designed_plans()[0].design
 
     def forecast(self) -> Forecast:
         """Predict each gate's error bar, at the backend's errors and the current shots."""
-        plan, shots = self._plans[0], self._options_for_jobs(self.run_options)["shots"]
+        plan, shots = self._designed_plans()[0], self._shots()
         return plan.design.forecast(shots, gate_errors=plan.gate_errors, spam_error=plan.spam_error)
 
     def error_per_clifford(self, estimate: Estimate, *, rb: StandardRB | None = None) -> UFloat:
@@ -119,7 +130,7 @@ class GateSetTomography(PlannedExperiment):
             return config
         kwargs = config.kwargs | {"gates": self.gates, "fixed_gates": list(self.fixed_gates)}
         options = dict(config.experiment_options)
-        if self.experiment_options.max_depth == "auto":
+        if self.experiment_options.max_depth == "auto" or self.experiment_options.time_budget:
             kwargs |= {"design": self.design, "max_depth": None}
             options.pop("max_depth", None)
         return replace(config, kwargs=kwargs, experiment_options=options)

@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_gst.io.counts.job_records import gst_parts
-
-# Marks the circuits of jobs that we seeded ourselves, as opposed to a composite experiment's.
-OWN_SEED_KEY = "gst_own_seed"
+from qiskit_gst.experiment.manifest import OWN_SEED_KEY
+from qiskit_gst.io.counts.job_records import parts_with
 
 _MOST_CIRCUITS = 500
 _MOST_SHOTS = 2000
@@ -31,7 +29,8 @@ def shared_shot_noise(records: Sequence[Mapping[str, Any]], *, seeded: bool) -> 
         return None
     return (
         f"{cause}. The circuits share their shot noise, so n_sigma and the error bars are not "
-        "valid. Run with backend_run=True and no max_circuits, or without seed_simulator."
+        "valid. On a simulator, run with backend_run=True and no max_circuits, or without "
+        "seed_simulator."
     )
 
 
@@ -39,8 +38,7 @@ def _jobs_without_own_seed(records: Sequence[Mapping[str, Any]]) -> set[Any]:
     return {
         record.get("job_id")
         for record in records
-        for metadata, _ in gst_parts(record.get("metadata") or {})
-        if not (metadata.get(OWN_SEED_KEY) or record.get("memory"))
+        if not (record.get("memory") or any(parts_with(OWN_SEED_KEY, record.get("metadata"))))
     }
 
 

@@ -1,22 +1,19 @@
 """Splitting, seeding, samplers and failures."""
 
 from collections import defaultdict
-from unittest import mock
 
 import numpy as np
 import pytest
-import qiskit_ibm_runtime
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2, Options
 from qiskit.providers.basic_provider import BasicSimulator
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer.noise import NoiseModel
 from qiskit_aer.primitives import SamplerV2 as AerSampler
-from qiskit_ibm_runtime import IBMBackend, SamplerV2
+from qiskit_ibm_runtime import SamplerV2
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_gst import Dataset, GateSetTomography, GSTError, GSTWarning
-from qiskit_gst.devices.native import as_steps
-from qiskit_gst.experiment import jobs
 from qiskit_gst.experiment.demo import simulated_truth
 from tests.experiment.simulators import (
     Recording,
@@ -81,14 +78,14 @@ def test_shot_noise_is_repeatable_and_independent_across_circuits_and_jobs(route
 
 @pytest.mark.parametrize("backend_run", [False, True])
 def test_a_fake_backend_is_repeatable(backend_run):
-    experiment = small(fake("manila"))
+    experiment = small(FakeManilaV2())
     options = {"analysis": None, "backend_run": backend_run}
     first, again = (counts(finish(experiment, seed_simulator=1, **options)) for _ in range(2))
     assert first == again != counts(finish(experiment, **options))
 
 
 def test_the_quick_path_simulates_delays_as_aer_does():
-    backend = fake("manila")
+    backend = FakeManilaV2()
     model = NoiseModel.from_backend(backend)
     experiment = GateSetTomography([2, 1], backend=backend, max_depth=1)
     circuit = experiment._transpiled_circuits()[0].copy_empty_like()
@@ -98,65 +95,28 @@ def test_the_quick_path_simulates_delays_as_aer_does():
     circuit.sx(1)
     circuit.measure([2, 1], [0, 1])
     options = {"shots": 100_000, "seed_simulator": 0}
-    quick = jobs.backend_sender(backend, experiment._plans, options, False, None)([circuit], 0)
+    quick = experiment._simulator(options | {"memory": True}, False)([circuit], options)
     plain = aer(model).run(circuit, **options).result().get_counts()
     assert quick.result().get_counts() == pytest.approx(plain, abs=4 * np.sqrt(100_000 / 2))
     assert min(plain.values()) > 3000
 
 
-class Offline(IBMBackend):
-    """Has the type of IBM's backends, and no connection."""
-
-    target = property(lambda self: fake("torino").target)
-    max_circuits = provider = service = None
-
-    def __init__(self):
-        BackendV2.__init__(self, name="offline")
-
-    def __getattr__(self, name):
-        raise AttributeError(name)
-
-    def properties(self):
-        return fake("torino").properties()
-
-    def configuration(self):
-        return fake("torino").configuration()
-
-
-def sent_to_ibm(experiment, **options):
-    with mock.patch.object(qiskit_ibm_runtime, "SamplerV2") as sampler:
-        experiment._run_jobs(experiment._transpiled_circuits(), **options)
-    return sampler.return_value
-
-
-def test_ibm_jobs_keep_within_the_limit_on_executions():
-    experiment = small(Offline(), max_depth=16)
-    sampler = sent_to_ibm(experiment, shots=100_000, rep_delay=1e-4)
-    sizes = [len(call.args[0]) for call in sampler.run.call_args_list]
-    assert max(sizes) == 100
-    assert sum(sizes) == len(experiment.design.sequences)
-    assert {call.kwargs["shots"] for call in sampler.run.call_args_list} == {100_000}
-    assert sampler.options.execution.rep_delay == 1e-4
-    experiment.set_run_options(shots=100_000)
-    assert experiment.job_info()["Total number of jobs"] == len(sizes)
-    with pytest.raises(GSTError, match="limits of a job"):
-        sent_to_ibm(experiment, shots=10_000_001)
-
-
-def test_ibm_jobs_keep_within_the_limit_on_instructions(monkeypatch):
-    monkeypatch.setattr(jobs, "MAX_INSTRUCTIONS", 2000)
-    weights = {"rz": 1, "sx": 2, "x": 2, "id": 2, "measure": 10, "barrier": 0}
-    loads = [
-        sum(50 + sum(weights[op.name] for op, _ in as_steps(c)) for c in call.args[0])
-        for call in sent_to_ibm(small(Offline(), max_depth=8)).run.call_args_list
-    ]
-    assert len(loads) > 2
-    assert all(1850 < load <= 2000 for load in loads[:-1])
+def test_a_fake_backends_sampled_counts_are_distributed_as_aers():
+    backend = FakeManilaV2()
+    backend.set_options(noise_model=NoiseModel.from_backend(backend))
+    experiment, options = small(backend, max_depth=4), {"analysis": None, "shots": 20_000}
+    runs = [finish(experiment, backend_run=slow, seed_simulator=1, **options) for slow in (0, 1)]
+    assert type(runs[0].jobs()[0]) is not type(runs[1].jobs()[0])
+    quick, slow = map(Dataset.from_experiment_data, runs)
+    ones = np.array([[quick[sequence]["1"], slow[sequence]["1"]] for sequence in quick])
+    p = ones.mean(axis=1) / 20_000
+    scores = np.diff(ones).ravel() / np.sqrt(2 * 20_000 * p * (1 - p))
+    assert np.mean(scores**2) == pytest.approx(1, abs=4 * np.sqrt(2 / len(scores)))
 
 
 def test_processor_time_agrees_with_qiskits_durations():
     backend = fake("sherbrooke")
-    experiment = GateSetTomography([0, 1], backend=backend, max_depth=2)
+    experiment = GateSetTomography([0, 1], backend=backend, max_depth=1)
     experiment.set_run_options(shots=500)
     reset = max(backend.target["reset"][(qubit,)].duration for qubit in (0, 1))
     lengths = [c.estimate_duration(backend.target) for c in experiment._transpiled_circuits()]

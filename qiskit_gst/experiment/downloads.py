@@ -1,0 +1,137 @@
+"""Results of hardware jobs: fetched again if the connection drops, and marked with their times."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from datetime import datetime
+from typing import Any
+
+from qiskit.providers import JobTimeoutError
+from qiskit_ibm_runtime.exceptions import RuntimeJobTimeoutError
+
+from qiskit_gst.io.counts.job_records import (
+    PLACE_KEY,
+    RUN_KEY,
+    TIMES_KEY,
+    Record,
+    job_state,
+    parts_with,
+)
+
+# Seconds before each further attempt.
+PAUSES = (0.5, 2.0)
+
+_MOST_REMEMBERED = 64
+# The times of the latest jobs that a composite sent, since each of its parts asks for them.
+_remembered: dict[str, dict[tuple[str, int], Any]] = {}
+
+
+def guarded(job: Any) -> Any:
+    """Return the job, whose ``result`` now survives a dropped connection and keeps its times.
+
+    ``ExperimentData`` calls ``result`` once and keeps only counts and circuit metadata, so the
+    times go into that. A wrapper around the job would hide its class from ``data.jobs()``.
+    """
+    if not isinstance(job.result, _Download):
+        job.result = _Download(job, job.result)
+    return job
+
+
+class _Download:
+    def __init__(self, job: Any, fetch: Callable[..., Any]) -> None:
+        self._job, self._fetch = job, fetch
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        for pause in PAUSES:
+            try:
+                return self._once(*args, **kwargs)
+            except (JobTimeoutError, RuntimeJobTimeoutError):
+                raise
+            except Exception:  # Each provider has its own errors for a lost connection.
+                if self._has_no_result():
+                    raise
+            time.sleep(pause)
+        return self._once(*args, **kwargs)
+
+    def _once(self, *args: Any, **kwargs: Any) -> Any:
+        if (result := self._fetch(*args, **kwargs)) is None:
+            raise ConnectionError(f"The download of job {self._job.job_id()} was empty.")
+        with suppress(Exception):  # Times are a bonus, and must never cost the counts.
+            _mark_times(self._job, result)
+        return result
+
+    def _has_no_result(self) -> bool:
+        with suppress(Exception):  # The connection may still be down.
+            return job_state(self._job) in ("ERROR", "CANCELLED")
+        return False
+
+
+def with_times(records: Sequence[Record], provider: Any) -> list[Record]:
+    """Return the records of a composite's part, with the times that its provider still has."""
+    timed = []
+    for record in records:
+        metadata, name = record.get("metadata") or {}, record.get("job_id")
+        if name and RUN_KEY in metadata and TIMES_KEY not in metadata:
+            times = _times_of(name, provider).get((metadata[RUN_KEY], metadata[PLACE_KEY]))
+            record = {**record, "metadata": metadata | {TIMES_KEY: times}} if times else record
+        timed.append(record)
+    return timed
+
+
+def _times_of(name: str, provider: Any) -> dict[tuple[str, int], Any]:
+    if (times := _remembered.get(name)) is None:
+        times = {}
+        with suppress(Exception):  # As above.
+            for _, stamp in _stamps(guarded(provider.job(name)).result()):
+                times[stamp[RUN_KEY], stamp[PLACE_KEY]] = stamp.get(TIMES_KEY)
+        if len(_remembered) >= _MOST_REMEMBERED:
+            _remembered.clear()
+        _remembered[name] = times
+    return times
+
+
+def _stamps(result: Any) -> Iterator[tuple[int, dict[str, Any]]]:
+    """Yield the index and the metadata of each of our circuits in either kind of result."""
+    if hasattr(result, "results"):
+        described = [(entry.header or {}).get("metadata") for entry in result.results]
+    else:
+        described = [entry.metadata.get("circuit_metadata") for entry in result]
+    for index, metadata in enumerate(described):
+        for part in parts_with(RUN_KEY, metadata):
+            yield index, part.metadata
+
+
+def _mark_times(job: Any, result: Any) -> None:
+    chunks = _chunks(result)
+    whole = None if chunks else _whole_job(job)
+    for index, stamp in _stamps(result):
+        if times := {"source": "chunks", "spans": chunks[index]} if index in chunks else whole:
+            stamp[TIMES_KEY] = times
+
+
+def _chunks(result: Any) -> dict[int, list[list[float]]]:
+    """Return the stretches in which IBM's sampler says that each circuit ran, earliest first."""
+    metadata = getattr(result, "metadata", None) or {}
+    spans = defaultdict(list)
+    for chunk in getattr(metadata.get("executor"), "chunk_timing", ()):
+        for index in {part.idx_item for part in chunk.parts}:
+            spans[index].append([chunk.start.timestamp(), chunk.stop.timestamp()])
+    # IBM's earlier sampler reports the same under other names.
+    for span in metadata.get("execution", {}).get("execution_spans", ()):
+        for index in span.pub_idxs:
+            spans[index].append([span.start.timestamp(), span.stop.timestamp()])
+    return {index: sorted(own) for index, own in spans.items()}
+
+
+def _whole_job(job: Any) -> dict[str, Any] | None:
+    """Return when the job ran. Only IBM documents that each shot loops over all the circuits."""
+    if hasattr(job, "metrics"):
+        steps = job.metrics()["timestamps"]
+        source, ends = "job", [datetime.fromisoformat(steps[k]) for k in ("running", "finished")]
+    elif hasattr(job, "time_per_step"):
+        steps = job.time_per_step()
+        source, ends = "middle", [steps["RUNNING"], steps["COMPLETED"]]
+    else:
+        return None
+    return {"source": source, "spans": [[end.timestamp() for end in ends]]}
