@@ -46,19 +46,25 @@ class GateView:
         return metrics.error_rates(self.gate, self.ideal), deviations
 
 
+# Gives a table its columns, where a gate set has no unitary gate.
+_BLANK = GateView("", np.eye(4), np.eye(4), None, HessianErrorBars(np.zeros(0), np.zeros((0, 0))))
+
+
 def gate_views(layout: Layout, elements: Array, error_bars: ErrorBars) -> list[GateView]:
-    """Return a view of every gate, in the target's order."""
-    gates, size = layout.unpack(elements).gates, layout.width**2
-    rows = {name: slice(k * size, (k + 1) * size) for k, name in enumerate(layout.free_gates)}
-    return [
-        GateView(name, gates[name], ideal, rows.get(name), error_bars)
-        for name, ideal in layout.target.gates.items()
-    ]
+    """Return a view of every unitary gate, in the target's order."""
+    views = []
+    for name in layout.unitary_gates:
+        ideal = layout.target.gates[name]
+        rows = layout.gate_rows(name) if name in layout.free_gates else None
+        gate = ideal if rows is None else elements[rows].reshape(ideal.shape)
+        views.append(GateView(name, gate, ideal, rows, error_bars))
+    return views
 
 
 def metric_table(views: list[GateView]) -> pd.DataFrame:
     """Return a row of metrics for each gate."""
-    table = pd.DataFrame([_metric_row(view) for view in views], index=[v.name for v in views])
+    rows = [_metric_row(view) for view in views or [_BLANK]]
+    table = pd.DataFrame(rows).iloc[: len(views)].set_axis([view.name for view in views])
     for name in table.index[table["coherent_share"].isna()]:
         warn(f"Gate {name!r} is too far from its target to have an error generator.")
     table.attrs["gauge_free"] = list(metrics.GAUGE_FREE)
@@ -92,6 +98,8 @@ def _metric_row(view: GateView) -> dict[str, float]:
 
 def rate_table(views: list[GateView]) -> pd.DataFrame:
     """Return each gate's error-generator rates."""
+    if not views:
+        return rate_table([_BLANK]).iloc[:0]
     labels = generator_labels(round(len(views[0].gate) ** 0.5))
     rates, deviations = zip(*(view.rates() for view in views), strict=True)
     bars = [np.linalg.norm(deviation, axis=0) for deviation in deviations]
@@ -105,6 +113,8 @@ def rate_table(views: list[GateView]) -> pd.DataFrame:
 
 def eigenvalue_table(views: list[GateView]) -> pd.DataFrame:
     """Return each gate's eigenvalues, by rising phase."""
+    if not views:
+        return eigenvalue_table([_BLANK]).iloc[:0]
     return pd.concat({view.name: _eigenvalues(view) for view in views}, names=["gate", "number"])
 
 

@@ -84,11 +84,11 @@ class Knobs:
 
     def __init__(self, layout: Layout, reference: str | None) -> None:
         self._size, self._width = layout.size, layout.width
-        ideals = unitary_gates(layout)
+        ideals = {name: layout.target.gates[name] for name in layout.unitary_gates}
         if reference is not None:
             one_of(reference, ideals, "reference gate")
         self.controls = {name: _controls(ideal.tobytes()) for name, ideal in ideals.items()}
-        self._rows = {name: rows for name, rows in gate_rows(layout).items() if name in ideals}
+        self._rows = {name: layout.gate_rows(name) for name in ideals if name in layout.free_gates}
         axes = layout.width - 1
         effects = {name: found.at(np.zeros(axes))[1] for name, found in self.controls.items()}
         entries = [(name, c) for name, found in self.controls.items() for c in found.controls]
@@ -210,18 +210,6 @@ def knobs_of(layout: Layout, reference: str | None = None) -> Knobs:
     if reference not in known:
         known[reference] = Knobs(layout, reference)
     return known[reference]
-
-
-def unitary_gates(layout: Layout) -> dict[str, Array]:
-    """Return the ideal gates that are unitary, which leaves out resets."""
-    gates, identity = layout.target.gates.items(), np.eye(layout.width)
-    return {name: gate for name, gate in gates if np.abs(gate @ gate.T - identity).max() < 1e-6}
-
-
-def gate_rows(layout: Layout) -> dict[str, slice]:
-    """Return where each free gate lies among the elements."""
-    size = layout.width**2
-    return {name: slice(k * size, (k + 1) * size) for k, name in enumerate(layout.free_gates)}
 
 
 @lru_cache(maxsize=256)
