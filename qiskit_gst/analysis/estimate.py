@@ -221,8 +221,12 @@ class Estimate(Serializable):
             raise GSTError(NO_SHOTS)
         layout = self._record.layout
         bars = layout.unpack(np.linalg.norm(self._derived.element_deviations(), axis=0))
-        exact = {name: np.zeros_like(bars.gates[name]) for name in layout.fixed_gates}
-        return GateSet({**bars.gates, **exact}, bars.preparations, bars.measurements)
+        zero = np.zeros((layout.width,) * 2)
+        exact: dict[str, Any] = dict.fromkeys(layout.fixed_gates, zero)
+        exact |= {k: dict.fromkeys(v, zero) for k, v in bars.instruments.items() if k in exact}
+        return GateSet(
+            {**bars.gates, **bars.instruments, **exact}, bars.preparations, bars.measurements
+        )
 
     @on_first_use
     def parameters(self) -> dict[str, UFloat]:

@@ -4,8 +4,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from qiskit_gst.analysis.estimate import Estimate
 from qiskit_gst.analysis.record import FitRecord, checked_durations, matching_elements
 from qiskit_gst.analysis.support import is_responsive
@@ -13,7 +11,7 @@ from qiskit_gst.assessment.information import information_at, undetermined_direc
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import gate_names, instance, listing, no_more_options, one_of
 from qiskit_gst.core.dataset import Dataset, origin
-from qiskit_gst.core.gate_set import GateSet
+from qiskit_gst.core.gate_set import GateSet, check_target
 from qiskit_gst.core.sequences import Word, as_word
 from qiskit_gst.core.standard_gates import infer_target
 from qiskit_gst.core.threads import one_blas_thread
@@ -151,12 +149,7 @@ def _problem(dataset: Any, target: Any, fixed_gates: Iterable[str] | None) -> Pr
     elif isinstance(target, Mapping):
         target = GateSet.ideal(target)
     instance(target, GateSet, "target")
-    for name, gate in target.gates.items():
-        if np.abs(gate @ gate.T - np.eye(len(gate))).max() > 1e-7:
-            raise GSTError(
-                f"The target's gate {name!r} is not unitary. To begin from an earlier estimate, "
-                "pass its target as target= and its gate set as start=."
-            )
+    check_target(target)
     fixed = gate_names(fixed_gates, target.gates, "fixed_gates")
     played = set(dataset.gate_names)
     if unknown := sorted(played - {*target.gates, *target.preparations, *target.measurements}):
@@ -168,7 +161,8 @@ def _problem(dataset: Any, target: Any, fixed_gates: Iterable[str] | None) -> Pr
         if len(unplayed) == len(target.gates):
             raise GSTError("No circuit plays any gate of the target.")
         warn(f"No circuit plays {listing(unplayed)}, which the estimate leaves out.")
-        gates = {name: gate for name, gate in target.gates.items() if name not in unplayed}
+        every = {**target.gates, **target.instruments}
+        gates = {name: gate for name, gate in every.items() if name not in unplayed}
         target = GateSet(gates, target.preparations, target.measurements)
     layout = Layout(target, fixed)
     if layout.size > MAX_ELEMENTS:

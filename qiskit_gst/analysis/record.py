@@ -159,7 +159,7 @@ def decode_record(value: dict[str, Any]) -> FitRecord:
         value["order"],
     )
     target = GateSet(
-        {name: saved.gates[name] for name in gates},
+        {name: saved.instruments.get(name, saved.gates[name]) for name in gates},
         {name: saved.preparations[name] for name in preparations},
         {m: {k: saved.measurements[m][k] for k in outcomes} for m, outcomes in measurements},
     )

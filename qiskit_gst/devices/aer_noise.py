@@ -20,6 +20,7 @@ from qiskit_gst.core import basis
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import checked_qubits, instance
 from qiskit_gst.core.gate_set import GateSet
+from qiskit_gst.core.instruments import COLLAPSES
 from qiskit_gst.devices.aer_steps import for_aer
 from qiskit_gst.devices.native import (
     Layer,
@@ -132,25 +133,52 @@ def restricted(model: NoiseModel, qubits: Collection[int], labels: Collection[st
     return small
 
 
-def _transfer(model: NoiseModel, layer: Layer, qubits: tuple[int, ...]) -> Array:
-    channel = SuperOp(np.eye(4 ** len(qubits)))
+def _transfer(model: NoiseModel, layer: Layer, qubits: tuple[int, ...]) -> Array | dict[str, Array]:
+    """Return a layer's transfer matrix or, if it measures, that of each result."""
+    branches, bits = {0: SuperOp(np.eye(4 ** len(qubits)))}, iter(layer.clbits)
     for operation, wires in layer.steps:
         where = tuple(qubits[wire] for wire in wires)
-        if operation.name == "delay":
-            channel = channel.compose(delay_channel(model, operation, where[0]), list(wires))
-        elif operation.name != "barrier":
-            channel = channel.compose(Operator(operation), list(wires))
-            if (error := gate_error(model, operation.label or operation.name, where)) is not None:
-                channel = channel.compose(
-                    error.to_quantumchannel(), list(wires[: error.num_qubits])
-                )
-    return basis.choi_to_transfer(Choi(channel).data)
+        if operation.name == "measure":
+            bit = next(bits)
+            branches = {
+                result | value << bit: channel.compose(branch, list(wires))
+                for result, channel in branches.items()
+                for value, branch in enumerate(_measurement(model, where[0]))
+            }
+            continue
+        for part in _channels(model, operation, where):
+            on = list(wires[: part.num_qubits])
+            branches = {result: channel.compose(part, on) for result, channel in branches.items()}
+    matrices = {
+        f"{result:0{layer.result_width}b}": basis.choi_to_transfer(Choi(channel).data)
+        for result, channel in sorted(branches.items())
+    }
+    return matrices if layer.clbits else matrices["0"]
+
+
+def _channels(model: NoiseModel, operation: Instruction, where: tuple[int, ...]) -> list[Any]:
+    """Return what Aer does for an instruction that gives no result, in order."""
+    if operation.name == "barrier":
+        return []
+    if operation.name == "delay":
+        return [delay_channel(model, operation, where[0])]
+    ideal = COLLAPSES["reset"][""] if operation.name == "reset" else Operator(operation)
+    error = gate_error(model, operation.label or operation.name, where)
+    return [ideal] if error is None else [ideal, error.to_quantumchannel()]
+
+
+def _measurement(model: NoiseModel, qubit: int) -> list[SuperOp]:
+    """Return the map of each result. Aer's error comes first, and a misreading changes the bit."""
+    maps = np.array([SuperOp(projection).data for projection in COLLAPSES["measure"].values()])
+    if (error := gate_error(model, "measure", (qubit,))) is not None:
+        maps = maps @ SuperOp(error.to_quantumchannel()).data
+    readout = model._local_readout_errors.get((qubit,), model._default_readout_error)
+    if readout is not None:
+        maps = np.tensordot(readout.probabilities, maps, (0, 0))
+    return [SuperOp(matrix) for matrix in maps]
 
 
 def effects(model: NoiseModel, qubit: int) -> Array:
     """Return one qubit's two effects. Aer measures qubits singly, so joint errors never apply."""
-    pair = basis.to_vector(np.array([np.diag([1, 0]), np.diag([0, 1])]))
-    if (error := gate_error(model, "measure", (qubit,))) is not None:
-        pair = pair @ basis.choi_to_transfer(Choi(error.to_quantumchannel()).data)
-    readout = model._local_readout_errors.get((qubit,), model._default_readout_error)
-    return pair if readout is None else np.transpose(readout.probabilities) @ pair
+    maps = [basis.choi_to_transfer(Choi(branch).data) for branch in _measurement(model, qubit)]
+    return np.array([basis.to_vector(np.eye(2)) @ matrix for matrix in maps])

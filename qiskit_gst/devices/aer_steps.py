@@ -6,7 +6,8 @@ from dataclasses import replace
 from qiskit.circuit import Instruction, Measure, Reset
 from qiskit.circuit.library import IGate, UnitaryGate
 
-from qiskit_gst.devices.native import Layer, is_standard, matrix_of, plain_form
+from qiskit_gst.core.instruments import collapse_kind
+from qiskit_gst.devices.native import Layer, is_standard, matrix_of
 from qiskit_gst.exceptions import GSTError
 
 
@@ -20,10 +21,14 @@ def _parts(operation: Instruction) -> Iterator[Instruction]:
     label = operation.label or operation.name
     if is_standard(operation) or isinstance(operation, UnitaryGate) or label == "barrier":
         yield operation
-    elif plain := plain_form(operation):
+    elif kind := collapse_kind(operation):
         # Aer ignores a label on these. Its errors come before a measurement, and after a reset.
         noise = IGate(label=label)
-        yield from (noise, *plain) if Measure() in plain else (Reset(), noise)
+        yield from {
+            "measure": (noise, Measure()),
+            "reset": (Reset(), noise),
+            "measure_reset": (noise, Measure(), Reset()),
+        }[kind]
     elif (matrix := matrix_of(operation)) is not None:
         yield UnitaryGate(matrix, label=label, check_input=False)
     else:

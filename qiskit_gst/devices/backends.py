@@ -17,7 +17,7 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from qiskit_gst.core.basis import to_vector
 from qiskit_gst.core.checks import listing
-from qiskit_gst.core.gate_set import GateSet
+from qiskit_gst.core.gate_set import GateSet, branches
 from qiskit_gst.devices import aer_noise
 from qiskit_gst.devices.native import (
     ENTANGLERS,
@@ -142,9 +142,8 @@ class Device:
         """Return each layer's expected average gate infidelity, or None if nothing is reported."""
         d, model = target.dimension, self.noise_model
         if layers and model is not None and aer_noise.relaxes_only_delays(model):
-            ideals = {name: target.gates[name] for name in layers}
-            truth = aer_noise.simulated_gate_set(model, layers, processor.qubits).gates
-            fidelities = {k: float(np.vdot(truth[k], g)) / d**2 for k, g in ideals.items()}
+            truth = aer_noise.simulated_gate_set(model, layers, processor.qubits)
+            fidelities = {name: _overlap(truth, target, name) for name in layers}
         else:
             fidelities = {
                 name: prod(_fidelity(processor, *step) for step in layer.steps)
@@ -203,6 +202,15 @@ def default_gates(
         for wire in (0, 1)
     }
     return layers | {entangler: as_circuit([(standard_instructions()[entangler], wires)], 2)}
+
+
+def _overlap(gate_set: GateSet, target: GateSet, name: str) -> float:
+    """Return a gate's process fidelity, or the like for an instrument or a reset."""
+    ideal, actual = branches(target, name), branches(gate_set, name)
+    shared = sum(
+        np.vdot(matrix, actual.get(result, 0 * matrix)) for result, matrix in ideal.items()
+    )
+    return float(shared / sum(np.vdot(matrix, matrix) for matrix in ideal.values()))
 
 
 def _fidelity(processor: Processor, operation: Any, wires: tuple[int, ...]) -> float:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from qiskit import transpile
-from qiskit.circuit import Delay, Gate, Instruction, Measure, QuantumCircuit, Reset
+from qiskit.circuit import Delay, Gate, Instruction, QuantumCircuit
 from qiskit.circuit.library import UnitaryGate, get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
@@ -17,15 +17,11 @@ from qiskit.utils import apply_prefix
 
 from qiskit_gst.core.checks import listing
 from qiskit_gst.core.gate_set import GateSet
+from qiskit_gst.core.instruments import collapse_kind, flat_steps
+from qiskit_gst.core.operations import played_and_ideal
 from qiskit_gst.exceptions import GSTError
 
 ENTANGLERS = ("cz", "ecr", "cx")
-# IBM's classes demand these prefixes.
-_MID_CIRCUIT = {
-    "measure_reset": (Measure(), Reset()),
-    "measure_": (Measure(),),
-    "reset_": (Reset(),),
-}
 
 Step: TypeAlias = tuple[Instruction, tuple[int, ...]]
 
@@ -69,6 +65,15 @@ def ideal_gate_set(gates: Mapping[str, Any], qubits: Sequence[int]) -> GateSet:
 
 def as_steps(gate: Any) -> list[Step]:
     """Return the instructions of a circuit, gate or unitary matrix, untranslated."""
+    gate, ideal = played_and_ideal(gate)
+    if isinstance(gate, Gate) and gate is not ideal and matrix_of(gate) is None:
+        # It is sent by its name. The definition is for a simulator.
+        gate = gate.to_mutable()
+        gate.definition = as_circuit(as_steps(ideal), gate.num_qubits)
+    if isinstance(gate, Mapping):
+        raise GSTError(
+            "An instrument given by its maps cannot be played. Give (instruction, maps)."
+        )
     if isinstance(gate, QuantumCircuit):
         return [(i.operation, tuple(gate.find_bit(q).index for q in i.qubits)) for i in gate.data]
     if not isinstance(gate, Instruction):
@@ -87,17 +92,9 @@ def as_circuit(steps: Sequence[Step], width: int, clbits: Sequence[int] = ()) ->
 
 def measured_bits(gate: Any) -> tuple[int, ...]:
     """Return, for each measurement in a gate, its bit in the gate's result."""
-
-    def written(operation: Any, bits: Sequence[int]) -> Iterator[int]:
-        inner = operation if isinstance(operation, QuantumCircuit) else operation.definition
-        if inner is None:
-            yield from bits
-            return
-        for part in (part for part in inner.data if part.clbits):
-            yield from written(part.operation, [bits[inner.find_bit(c).index] for c in part.clbits])
-
-    count = getattr(gate, "num_clbits", 0)
-    found = list(written(gate, range(count))) if count else []
+    played = played_and_ideal(gate)[0]
+    steps = flat_steps("", played) if getattr(played, "num_clbits", 0) else []
+    found = [bit for _, _, bits in steps for bit in bits]
     return tuple(map(sorted(set(found)).index, found))
 
 
@@ -191,7 +188,7 @@ class Processor:
             return False  # A user's gate that merely has the name of one of Qiskit's.
         if (operation.label or operation.name) in self.noisy and operation.name not in self.target:
             return True
-        if self.bare and plain_form(operation):
+        if self.bare and collapse_kind(operation):
             return True
         if not self.has(operation.name, wires):
             return False
@@ -339,14 +336,6 @@ class Processor:
                 clock[wire] += self.seconds(operation, wires) or 0.0
         wait(range(len(clock)), duration)
         return Layer(tuple(padded), clock[0])
-
-
-def plain_form(operation: Instruction) -> tuple[Instruction, ...]:
-    """Return what one of IBM's mid-circuit instructions does, or nothing for any other."""
-    for prefix, parts in _MID_CIRCUIT.items():
-        if operation.name.startswith(prefix) and operation.definition is None:
-            return parts
-    return ()
 
 
 def matrix_of(operation: Instruction) -> Operator | None:

@@ -16,6 +16,7 @@ from qiskit_gst.core import basis
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import gate_names, listing
 from qiskit_gst.core.gate_set import GateSet
+from qiskit_gst.core.instruments import is_unitary
 from qiskit_gst.core.operations import named
 from qiskit_gst.core.sequences import GateSequence
 from qiskit_gst.design.design import Design
@@ -200,7 +201,9 @@ def _gates_of(target: GateSet, defaults: Mapping[str, Any], width: int) -> dict[
     known, gates = GateSet.ideal(defaults).gates, {}
     for name, transfer in target.gates.items():
         equal = [defaults[k] for k in known if np.allclose(known[k], transfer, atol=1e-9)]
-        if not equal and (width > 1 or np.allclose(transfer, np.eye(len(transfer)))):
+        if not equal and (
+            width > 1 or not is_unitary(transfer) or np.allclose(transfer, np.eye(len(transfer)))
+        ):
             raise GSTError(
                 f"The design's gate {name!r} is none of the backend's default gates, "
                 f"{listing(defaults)}. Pass gates= to say how it is played."
@@ -216,6 +219,8 @@ def _check_design(design: Design, target: GateSet) -> None:
             f"The design is for the gates {listing(planned.gates)} of dimension "
             f"{planned.dimension}, not {listing(target.gates)} of dimension {target.dimension}."
         )
+    if planned.instruments.keys() != target.instruments.keys():
+        raise GSTError("The design and the gates do not have the same mid-circuit measurements.")
     if len(planned.preparations) > 1 or len(planned.measurements) > 1:
         raise GSTError("The design has several preparations or measurements. A backend has one.")
     # A design made from an earlier estimate has gates that are near the ideal ones.

@@ -18,6 +18,7 @@ from qiskit_gst.assessment.spam import spam_error
 from qiskit_gst.core.dataset import Dataset
 from qiskit_gst.core.distances import diamond_distance
 from qiskit_gst.core.gate_set import GateSet
+from qiskit_gst.core.instruments import is_unitary
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.io.counts.job_records import CircuitCounts
 
@@ -120,7 +121,9 @@ def _with_error_bars(estimate: Estimate) -> tuple[dict[str, dict[str, Any]], Any
 def _bare(estimate: Estimate) -> tuple[dict[str, dict[str, Any]], Any]:
     gates = {}
     for name, ideal in estimate.target.gates.items():
-        gate = estimate.gate_set.gates[name]
+        if not is_unitary(ideal):
+            continue
+        gate = estimate._on_target_levels.gates[name]
         gates[name] = {
             "average_gate_infidelity": float(average_gate_infidelity(gate, ideal)[0]),
             "process_infidelity": process_infidelity(gate, ideal)[0],

@@ -11,8 +11,9 @@ from qiskit_aer.noise import NoiseModel, QuantumError, ReadoutError, coherent_un
 
 from qiskit_gst.core import basis
 from qiskit_gst.core.basis import Array, dagger
-from qiskit_gst.core.checks import checked_qubits, one_of
+from qiskit_gst.core.checks import checked_qubits, listing, one_of
 from qiskit_gst.core.gate_set import GateSet
+from qiskit_gst.core.instruments import is_unitary
 from qiskit_gst.devices.native import standard_instructions
 from qiskit_gst.exceptions import GSTError, warn
 
@@ -23,6 +24,7 @@ _NOTICEABLE = 1e-4
 def noise_layers(target: GateSet) -> dict[str, Instruction]:
     """Return a labelled gate for the preparation, each gate and the measurement, in that order."""
     _check_exportable(target)
+    target = _unitary_part(target, target)
     (preparation,), (measurement,) = target.preparations, target.measurements
     nothing = np.eye(target.dimension)
     unitaries = {name: basis.nearest_unitary(gate) for name, gate in target.gates.items()}
@@ -40,6 +42,12 @@ def to_noise_model(
 ) -> NoiseModel:
     """Return the model under which Aer gives the probabilities of ``gate_set``."""
     _check_exportable(target)
+    if left := [name for name, gate in target.gates.items() if not is_unitary(gate)]:
+        warn(
+            f"The noise model leaves out {listing(left)}: Aer cannot hold an instrument. A "
+            "mid-circuit measurement gets the errors of the final one, and a reset none."
+        )
+    gate_set, target = _unitary_part(gate_set, target), _unitary_part(target, target)
     layers, width = noise_layers(target), target.num_qubits
     qubits = None if physical_qubits is None else checked_qubits(physical_qubits)
     if qubits is not None and len(qubits) != width:
@@ -80,6 +88,11 @@ def to_noise_model(
             f"{moved:.1e}. To avoid that, export a CPTP estimate{remedy}."
         )
     return model
+
+
+def _unitary_part(gate_set: GateSet, target: GateSet) -> GateSet:
+    gates = {name: gate for name, gate in gate_set.gates.items() if is_unitary(target.gates[name])}
+    return GateSet(gates, gate_set.preparations, gate_set.measurements)
 
 
 def _check_exportable(target: GateSet) -> None:

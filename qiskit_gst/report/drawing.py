@@ -16,7 +16,7 @@ from matplotlib.ticker import Formatter, MaxNLocator, NullFormatter
 from qiskit_gst.core.checks import gate_names, no_more_options
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.report.text import escaped, plain, shortened
-from qiskit_gst.report.view import EstimateView
+from qiskit_gst.report.view import EstimateView, free_unitary_gates, unitary_gates
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = COLOURS = (
@@ -60,19 +60,19 @@ def check_arguments(estimate: Any, unknown: Collection[str], function: str) -> N
 
 def chosen_gates(estimate: EstimateView, gates: Iterable[str] | None, most: int) -> list[str]:
     """Return the gates asked for, or else the free gates, and only the worst if they are many."""
-    known = estimate.target.gates
+    known = unitary_gates(estimate.target)
     if gates is not None:
         if not (chosen := gate_names(gates, known, "gates")):
             raise GSTError("gates is empty.")
         return list(chosen)
-    free = [name for name in known if name not in estimate.fixed_gates] or list(known)
+    free = free_unitary_gates(estimate) or known
     worst = estimate.metrics["diamond_distance"][free].fillna(1).nlargest(most).index
     return [name for name in free if name in worst]
 
 
 def note_omitted(figure: Figure, estimate: EstimateView, shown: int) -> None:
     """Say so if a default choice of gates left some out."""
-    if shown < (free := len(estimate.target.gates) - len(estimate.fixed_gates)):
+    if shown < (free := len(free_unitary_gates(estimate))):
         figure.suptitle(f"The worst {shown} of {free} gates", fontsize=TEXT)
 
 

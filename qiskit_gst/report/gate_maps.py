@@ -14,7 +14,7 @@ from qiskit_gst.core.generators import generator_labels
 from qiskit_gst.exceptions import public
 from qiskit_gst.report import drawing
 from qiskit_gst.report.drawing import PANEL_WIDTH, SMALL, TEXT, TITLE
-from qiskit_gst.report.view import EstimateView
+from qiskit_gst.report.view import EstimateView, unitary_gates
 
 MAX_MAPS = 12
 # An entry this many error bars from zero is marked.
@@ -85,6 +85,7 @@ def plot_transfer_matrices(
     maps = {
         name: (estimate._on_target_levels.gates[name] - ideal, bars.get(name, unknown_bars))
         for name, ideal in estimate.target.gates.items()
+        if name in unitary_gates(estimate.target)
     }
     written = len(paulis) <= _MOST_WRITTEN
     figure, rows, columns = _panels(len(names), written, 2.4 if written else 3.7)
@@ -105,7 +106,7 @@ def _rate_maps(estimate: EstimateView) -> tuple[_Maps, _Maps]:
     size, labels = d**2 - 1, list(generator_labels(d))
     first, second = np.triu_indices(size, 1)
     strips, squares = {}, {}
-    for name in estimate.target.gates:
+    for name in unitary_gates(estimate.target):
         both = table.loc[name].loc[labels, ["rate", "rate_std"]].to_numpy().T
         h, s, c, a = np.split(both, [size, 2 * size, 2 * size + len(first)], axis=1)
         square = np.zeros((2, size, size))

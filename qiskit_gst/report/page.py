@@ -9,7 +9,7 @@ from qiskit_gst.report.gate_maps import MAX_MAPS, plot_error_generators, plot_tr
 from qiskit_gst.report.html import render
 from qiskit_gst.report.sections import Picture
 from qiskit_gst.report.summary import summarize
-from qiskit_gst.report.view import EstimateView
+from qiskit_gst.report.view import EstimateView, free_unitary_gates
 from qiskit_gst.report.violation import plot_violation_by_circuit, plot_violation_by_depth
 
 
@@ -33,7 +33,7 @@ def report_page(estimate: EstimateView, *, source: str = "", notes: Iterable[str
         summary=summary,
         caveats=list(dict.fromkeys([*notes, *summary.caveats])),
         qubits=estimate.target.num_qubits,
-        omitted=max(len(estimate.target.gates) - len(estimate.fixed_gates) - len(gates), 0),
+        omitted=max(len(free_unitary_gates(estimate)) - len(gates), 0),
         fixed=estimate.fixed_gates,
         findings=estimate.findings["text"].tolist(),
         errors=[

@@ -10,7 +10,7 @@ import numpy as np
 from qiskit_gst._version import __version__
 from qiskit_gst.assessment.findings import with_error
 from qiskit_gst.report.text import p_value, shortened, small
-from qiskit_gst.report.view import EstimateView
+from qiskit_gst.report.view import EstimateView, free_unitary_gates
 
 Table: TypeAlias = list[list[str]]
 
@@ -36,7 +36,7 @@ _DECIMALS = 7
 
 def metric_tables(estimate: EstimateView) -> list[Table]:
     """Return the metrics of the free gates, a few gates to a table, with gauge marks."""
-    metrics, gates = estimate.metrics, _free_gates(estimate)
+    metrics, gates = estimate.metrics, free_unitary_gates(estimate)
     free = dict.fromkeys(metrics.attrs["gauge_free_to_first_order"], " †")
     free |= dict.fromkeys(metrics.attrs["gauge_free"], " ‡")
     tables = []
@@ -52,7 +52,7 @@ def metric_tables(estimate: EstimateView) -> list[Table]:
 
 def eigenvalue_table(estimate: EstimateView) -> Table:
     """Return the eigenvalues of the free gates."""
-    rows = estimate.eigenvalues.loc[_free_gates(estimate)].itertuples()
+    rows = estimate.eigenvalues.loc[free_unitary_gates(estimate)].itertuples()
     return [["Gate", "Modulus", "Phase (rad)"]] + [
         [row.Index[0], _decimal(row.modulus, row.modulus_std), _decimal(row.phase, row.phase_std)]
         for row in rows
@@ -138,10 +138,6 @@ def _versions() -> str:
         with suppress(PackageNotFoundError):
             found.append(f"{package} {version(package)}")
     return ", ".join(found)
-
-
-def _free_gates(estimate: EstimateView) -> list[str]:
-    return [name for name in estimate.target.gates if name not in estimate.fixed_gates]
 
 
 def _decimal(value: float, bar: float) -> str:

@@ -11,6 +11,7 @@ from qiskit_gst.assessment.goodness import GoodnessOfFit
 from qiskit_gst.assessment.wildcard import WildcardBudget
 from qiskit_gst.core.dataset import Dataset
 from qiskit_gst.core.gate_set import GateSet
+from qiskit_gst.core.instruments import is_unitary
 from qiskit_gst.estimation.gauge_options import Gauge
 
 
@@ -65,3 +66,13 @@ class EstimateView(Protocol):
     def violation_by_circuit(self) -> pd.DataFrame: ...
     def state_fidelity(self, preparation: str | None = None) -> UFloat: ...
     def readout_matrix(self, measurement: str | None = None) -> pd.DataFrame: ...
+
+
+def unitary_gates(target: GateSet) -> list[str]:
+    """Return the gates that are neither instruments nor resets."""
+    return [name for name, gate in target.gates.items() if is_unitary(gate)]
+
+
+def free_unitary_gates(estimate: EstimateView) -> list[str]:
+    """Return those of them that were fitted."""
+    return [name for name in unitary_gates(estimate.target) if name not in estimate.fixed_gates]
