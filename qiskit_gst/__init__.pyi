@@ -20,6 +20,7 @@ from .exceptions import GSTWarning as GSTWarning
 from .experiment.device_experiment import DeviceTomography as DeviceTomography
 from .experiment.gst_analysis import GateSetTomographyAnalysis as GateSetTomographyAnalysis
 from .experiment.gst_experiment import GateSetTomography as GateSetTomography
+from .experiment.recovery import recover as recover
 from .forward.simulation import simulate as simulate
 from .io.counts.reading import read_dataset as read_dataset
 from .io.counts.writing import write_dataset as write_dataset

@@ -19,6 +19,7 @@ from qiskit_aer.noise import NoiseModel, RelaxationNoisePass
 from qiskit_gst.core import basis
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import checked_qubits, instance
+from qiskit_gst.core.foreign import private
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.core.instruments import COLLAPSES
 from qiskit_gst.devices.aer_steps import for_aer
@@ -74,14 +75,17 @@ def simulated_gate_set(
 
 def source_target(model: NoiseModel | None) -> Target | None:
     """Return the device's instruction set, if the model came from ``NoiseModel.from_backend``."""
-    targets = (getattr(p, "_target", None) for p in (model._custom_noise_passes if model else ()))
+    targets = (
+        getattr(p, "_target", None)
+        for p in (private(model, "_custom_noise_passes") if model else ())
+    )
     return next((target for target in targets if target is not None), None)
 
 
 def gate_error(model: NoiseModel, label: str, qubits: tuple[int, ...]) -> Any:
     """Return the error that follows a gate, or None. A local error overrides an all-qubit one."""
-    local = model._local_quantum_errors.get(label, {}).get(qubits)
-    return model._default_quantum_errors.get(label) if local is None else local
+    local = private(model, "_local_quantum_errors").get(label, {}).get(qubits)
+    return private(model, "_default_quantum_errors").get(label) if local is None else local
 
 
 def has_noise(model: NoiseModel, layer: Layer, qubits: tuple[int, ...]) -> bool:
@@ -95,8 +99,8 @@ def has_noise(model: NoiseModel, layer: Layer, qubits: tuple[int, ...]) -> bool:
 def relaxes_only_delays(model: NoiseModel) -> bool:
     """Say whether the model's noise passes, if any, just add relaxation to delays."""
     return all(
-        isinstance(p, RelaxationNoisePass) and p._ops == (Delay,)
-        for p in model._custom_noise_passes
+        isinstance(p, RelaxationNoisePass) and private(p, "_ops") == (Delay,)
+        for p in private(model, "_custom_noise_passes")
     )
 
 
@@ -105,7 +109,7 @@ def delay_channel(model: NoiseModel, delay: Instruction, qubit: int) -> SuperOp:
     channel = SuperOp(np.eye(4))
     if (error := gate_error(model, delay.label or "delay", (qubit,))) is not None:
         channel = error.to_quantumchannel()
-    if (passes := model._pass_manager()) is not None:
+    if (passes := private(model, "_pass_manager")()) is not None:
         for operation, _ in as_steps(passes.run(as_circuit([(delay, (qubit,))], qubit + 1))):
             if operation.name != "delay":
                 channel = channel.compose(SuperOp(operation))
@@ -122,12 +126,15 @@ def restricted(model: NoiseModel, qubits: Collection[int], labels: Collection[st
         return {where: e for where, e in errors.items() if all(q in qubits for q in where)}
 
     small = copy.copy(model)
-    small._basis_gates = set(model._basis_gates)
-    small._noise_instructions = set(model._noise_instructions)
-    small._noise_qubits = set(model._noise_qubits)
+    small._basis_gates = set(private(model, "_basis_gates"))
+    small._noise_instructions = set(private(model, "_noise_instructions"))
+    small._noise_qubits = set(private(model, "_noise_qubits"))
     small._custom_noise_passes = []
-    small._local_readout_errors = inside(model._local_readout_errors)
-    local, default = model._local_quantum_errors, model._default_quantum_errors
+    small._local_readout_errors = inside(private(model, "_local_readout_errors"))
+    local, default = (
+        private(model, "_local_quantum_errors"),
+        private(model, "_default_quantum_errors"),
+    )
     small._local_quantum_errors = {k: inside(v) for k, v in local.items() if k in labels}
     small._default_quantum_errors = {k: v for k, v in default.items() if k in labels}
     return small
@@ -172,7 +179,9 @@ def _measurement(model: NoiseModel, qubit: int) -> list[SuperOp]:
     maps = np.array([SuperOp(projection).data for projection in COLLAPSES["measure"].values()])
     if (error := gate_error(model, "measure", (qubit,))) is not None:
         maps = maps @ SuperOp(error.to_quantumchannel()).data
-    readout = model._local_readout_errors.get((qubit,), model._default_readout_error)
+    readout = private(model, "_local_readout_errors").get(
+        (qubit,), private(model, "_default_readout_error")
+    )
     if readout is not None:
         maps = np.tensordot(readout.probabilities, maps, (0, 0))
     return [SuperOp(matrix) for matrix in maps]

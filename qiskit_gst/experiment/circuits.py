@@ -73,9 +73,7 @@ def bit_places(plans: Sequence[Plan], index: int) -> list[range]:
 
 
 def _metadata(plan: Plan, index: int) -> dict[str, Any]:
-    metadata = circuit_metadata(plan.sequences[index], plan.qubits)
-    widths = plan.result_widths(index)[:-1]
-    return metadata | {"gst_widths": widths} if widths else metadata
+    return circuit_metadata(plan.sequences[index], plan.qubits, plan.result_widths(index)[:-1])
 
 
 class _Player:

@@ -38,6 +38,7 @@ class Request:
     design: Design | None = None
     max_depth: Any = None
     seed: Any = None
+    leakage: Any = False
 
     def __post_init__(self) -> None:
         # These are read again for each backend, and saved, so they must be plain and our own.
@@ -132,6 +133,8 @@ class Plan:
         depth = self._request.max_depth
         options: dict[str, Any] = {"fixed_gates": self.fixed_gates, "seed": self._request.seed}
         options["max_depth"] = DEFAULT_DEPTHS[len(self.qubits)] if depth is None else depth
+        if self._request.leakage:
+            options |= {"leakage": self._request.leakage, "max_depth": depth}
         if isinstance(depth, str):
             if self.gate_errors is None:
                 raise GSTError('max_depth="auto" needs a backend that reports gate errors.')

@@ -20,7 +20,6 @@ from qiskit_gst.core.distances import diamond_distance
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.core.instruments import is_unitary
 from qiskit_gst.exceptions import GSTError
-from qiskit_gst.io.counts.job_records import CircuitCounts
 
 # A result row's prefix, and the column of ``Estimate.metrics`` behind it.
 _GATE_ROWS = {
@@ -70,20 +69,19 @@ class Outcome:
 
 def analyse(
     group: Mapping[str, Any],
-    rows: Dataset | list[CircuitCounts] | None,
+    dataset: Dataset | None,
     fit_options: dict[str, Any],
     error_bars: bool,
 ) -> Outcome:
     """Fit the counts of one qubit or pair, which ``group`` describes. This never raises."""
     estimate = None
     try:
-        if not rows:
+        if dataset is None:
             raise GSTError(f"There are no counts for the qubits {group['qubits']}.")
         options = dict(fit_options)
         if options["fixed_gates"] is None:
             options["fixed_gates"] = group["fixed_gates"]
         options["durations"] = group.get("durations")
-        dataset = rows if isinstance(rows, Dataset) else Dataset(rows)
         estimate = fit(dataset, GateSet.__json_decode__(group["target"]), **options)
         return Outcome(estimate, _rows(estimate, error_bars), list(estimate.caveats))
     except Exception as error:  # Inside a composite, an exception would vanish with its rows.

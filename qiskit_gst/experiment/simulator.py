@@ -20,10 +20,16 @@ from qiskit.result import Result
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, QuantumError
 
+from qiskit_gst.core.foreign import private
 from qiskit_gst.devices import aer_noise
 from qiskit_gst.io.counts.job_records import bit_table
 
-_DENSITY_MATRIX = {*AerSimulator._BASIS_GATES["density_matrix"], "delay", "measure", "reset"}
+_DENSITY_MATRIX = {
+    *private(AerSimulator, "_BASIS_GATES")["density_matrix"],
+    "delay",
+    "measure",
+    "reset",
+}
 
 
 def child_seed(seed: int | None, *key: int) -> int | None:
@@ -75,6 +81,7 @@ class _Part:
     def __init__(self, qubits: tuple[int, ...], model: NoiseModel) -> None:
         self.qubits, self._model = qubits, model
         self._relabel = aer_noise.relaxes_only_delays(model)
+        self._has_passes = self._relabel and bool(private(model, "_custom_noise_passes"))
         self._circuits: list[QuantumCircuit] = []
         self._names: set[str] = set()
         self._labels: set[str] = set()
@@ -87,7 +94,7 @@ class _Part:
     def add(self, instruction: CircuitInstruction, qubit: int) -> None:
         self._names.add(instruction.name)
         self._labels.add(instruction.label or instruction.name)
-        if instruction.name == "delay" and self._relabel and self._model._custom_noise_passes:
+        if instruction.name == "delay" and self._has_passes:
             instruction = self._idle(instruction, qubit)
         self._circuits[-1]._append(instruction)
 

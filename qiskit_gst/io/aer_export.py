@@ -12,6 +12,7 @@ from qiskit_aer.noise import NoiseModel, QuantumError, ReadoutError, coherent_un
 from qiskit_gst.core import basis
 from qiskit_gst.core.basis import Array, dagger
 from qiskit_gst.core.checks import checked_qubits, listing, one_of
+from qiskit_gst.core.foreign import private
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.core.instruments import is_unitary
 from qiskit_gst.devices.native import standard_instructions
@@ -108,7 +109,7 @@ def _label(name: str, unitary: Array) -> str:
     """Aer keeps labels and instruction names in one table, so avoid another instruction's name."""
     standard = standard_instructions().get(name)
     if standard is None:
-        taken = name in AerSimulator._BASIS_GATES["automatic"] or name == "barrier"
+        taken = name in private(AerSimulator, "_BASIS_GATES")["automatic"] or name == "barrier"
     elif not isinstance(standard, Gate) or 2**standard.num_qubits != len(unitary):
         taken = True
     else:
