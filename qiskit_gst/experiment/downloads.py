@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from datetime import datetime
+from functools import lru_cache
 from typing import Any
 
 from qiskit.providers import JobTimeoutError
@@ -21,10 +22,6 @@ from qiskit_gst.io.counts.job_records import (
 
 # Seconds before each further attempt.
 PAUSES = (0.5, 2.0)
-
-_MOST_REMEMBERED = 64
-# The times of the latest jobs that a composite sent, since each of its parts asks for them.
-_remembered: dict[str, dict[tuple[str, int], Any]] = {}
 
 
 def guarded(job: Any) -> Any:
@@ -69,26 +66,30 @@ class _Download:
 
 def with_times(records: Sequence[Record], provider: Any) -> list[Record]:
     """Return the records of a composite's part, with the times that its provider still has."""
-    timed = []
-    for record in records:
-        metadata, name = record.get("metadata") or {}, record.get("job_id")
-        if name and RUN_KEY in metadata and TIMES_KEY not in metadata:
-            times = _times_of(name, provider).get((metadata[RUN_KEY], metadata[PLACE_KEY]))
-            record = {**record, "metadata": metadata | {TIMES_KEY: times}} if times else record
-        timed.append(record)
-    return timed
-
-
-def _times_of(name: str, provider: Any) -> dict[tuple[str, int], Any]:
-    if (times := _remembered.get(name)) is None:
-        times = {}
+    wanting = [
+        record
+        for record in records
+        if record.get("job_id")
+        and RUN_KEY in record["metadata"]
+        and TIMES_KEY not in record["metadata"]
+    ]
+    times: dict[tuple[str, int], Any] = {}
+    for name in {record["job_id"] for record in wanting}:
         with suppress(Exception):  # As above.
-            for _, stamp in _stamps(guarded(provider.job(name)).result()):
-                times[stamp[RUN_KEY], stamp[PLACE_KEY]] = stamp.get(TIMES_KEY)
-        if len(_remembered) >= _MOST_REMEMBERED:
-            _remembered.clear()
-        _remembered[name] = times
-    return times
+            times |= _times_of(provider, name)
+
+    def timed(record: Record) -> Record:
+        metadata = record["metadata"]
+        own = times.get((metadata.get(RUN_KEY), metadata.get(PLACE_KEY)))
+        return {**record, "metadata": metadata | {TIMES_KEY: own}} if own else record
+
+    return [*map(timed, records)]
+
+
+@lru_cache(maxsize=64)  # Each part of the composite asks for the same jobs.
+def _times_of(provider: Any, name: str) -> dict[tuple[str, int], Any]:
+    stamps = _stamps(guarded(provider.job(name)).result())
+    return {(stamp[RUN_KEY], stamp[PLACE_KEY]): stamp.get(TIMES_KEY) for _, stamp in stamps}
 
 
 def _stamps(result: Any) -> Iterator[tuple[int, dict[str, Any]]]:

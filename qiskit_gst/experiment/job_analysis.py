@@ -182,7 +182,8 @@ def _gathered(data: ExperimentData, description: Mapping[str, Any]) -> tuple[lis
         shared = shared_shot_noise(records, seeded=description["seeded"])
         faults += [shared] if shared else []
     elif not data.job_ids and hasattr(data.provider, "job"):
-        records = with_times(records, data.provider)  # A composite keeps its jobs to itself.
+        # A composite keeps its jobs to itself.
+        records = with_times([r for r in records if r.get("metadata")], data.provider)
     notes += _absent_jobs(counted, len(data.job_ids))
     return records, Gaps(faults, notes + _short_jobs(counted, description["simulated"]))
 

@@ -40,7 +40,6 @@ PLAY = noisy(one_qubit_model())
 @pytest.fixture(autouse=True)
 def no_pauses(monkeypatch):
     monkeypatch.setattr(downloads, "PAUSES", (0, 0))
-    downloads._remembered.clear()  # Every stand-in numbers its jobs from zero.
 
 
 def quick(experiment):

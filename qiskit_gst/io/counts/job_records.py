@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import wait
-from functools import cache, lru_cache
+from functools import lru_cache
 from itertools import accumulate, pairwise
 from math import nan
 from numbers import Integral
@@ -14,7 +14,7 @@ import numpy as np
 from qiskit_gst.core import foreign
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import checked_qubits, listing
-from qiskit_gst.core.dataset import Dataset
+from qiskit_gst.core.dataset import Dataset, note_physical_qubits
 from qiskit_gst.core.sequences import GateSequence
 from qiskit_gst.core.timed import timed_from_arrays
 from qiskit_gst.exceptions import GSTError, warn
@@ -155,8 +155,9 @@ def without_metadata(count: int) -> str:
 class _Row(NamedTuple):
     sequence: GateSequence
     widths: tuple[int, ...]
+    levels: int  # Three, if the readout tells a leaked qubit from the others.
     times: Array
-    counts: Array  # By time, and by the value of the circuit's bits.
+    counts: Array  # By time, and by the value of the circuit's digits.
 
 
 class RecordedCounts:
@@ -200,7 +201,7 @@ class RecordedCounts:
             )
         else:
             dataset = Dataset([(row.sequence, _summed(row)) for row in rows])
-        dataset._physical_qubits = qubits
+        note_physical_qubits(dataset, qubits)
         return dataset
 
     def _add(self, record: Record, parts: list[Part]) -> None:
@@ -213,16 +214,17 @@ class RecordedCounts:
             for part, shape in zip(parts, shapes, strict=True)
         ]
         words, weights, passes, times = self._shots(record, parts[0].times)
-        bits = bit_table(words, 1 + max(map(max, clbits))).T.copy()
+        digits = bit_table(words, 1 + max(map(max, clbits)), highest=2).T.copy()
+        levels = max(2, 1 + int(digits.max()))
         for part, shape, own in zip(parts, shapes, clbits, strict=True):
-            values = passes << len(own)
-            for place, bit in enumerate(own):
-                values += bits[bit].astype(np.intp) << place
-            counts = np.bincount(values, weights, len(times) << len(own)).reshape(len(times), -1)
+            values, size = passes, levels ** len(own)
+            for bit in reversed(own):
+                values = values * levels + digits[bit]
+            counts = np.bincount(values, weights, len(times) * size).reshape(len(times), size)
             prep, germ, power, meas = part.metadata[SEQUENCE_KEY]
             sequence = _sequence(tuple(prep), tuple(germ), power, tuple(meas))
             source = tuple(map(int, part.metadata[QUBITS_KEY])), part.component
-            self._rows[source].append(_Row(sequence, shape, times, counts))
+            self._rows[source].append(_Row(sequence, shape, levels, times, counts))
 
     def _shots(self, record: Record, played: Any) -> tuple[Sequence[str], Array, Array, Array]:
         """Return outcomes, how often and in which pass each occurred, and the passes' times."""
@@ -249,17 +251,20 @@ def _passes(spans: Array, shots: int) -> tuple[Array, Array]:
     return np.arange(shots) * len(times) // shots, times
 
 
-@cache
-def _outcome(value: int, widths: tuple[int, ...]) -> str:
-    """Spell a value of a circuit's bits as its results, latest first."""
-    ends = pairwise(accumulate(widths, initial=0))
-    words = [f"{(value >> start) % 2 ** (stop - start):0{stop - start}b}" for start, stop in ends]
-    return " ".join(reversed(words))
+@lru_cache(maxsize=4096)
+def _outcome(value: int, widths: tuple[int, ...], levels: int) -> str:
+    """Spell a value of a circuit's digits as its results, latest first."""
+    text = np.base_repr(value, levels).zfill(sum(widths))
+    return " ".join(text[a:b] for a, b in pairwise(accumulate(reversed(widths), initial=0)))
 
 
 def _summed(row: _Row) -> dict[str, float]:
     counts = row.counts.sum(axis=0).tolist()
-    return {_outcome(value, row.widths): count for value, count in enumerate(counts) if count}
+    return {
+        _outcome(value, row.widths, row.levels): count
+        for value, count in enumerate(counts)
+        if count
+    }
 
 
 def _side_by_side(rows: Sequence[_Row]) -> tuple[list[str], Array]:
@@ -267,7 +272,10 @@ def _side_by_side(rows: Sequence[_Row]) -> tuple[list[str], Array]:
     columns: dict[str, int] = {}
     seen = [np.flatnonzero(row.counts.any(axis=0)).tolist() for row in rows]
     places = [
-        [columns.setdefault(_outcome(value, row.widths), len(columns)) for value in values]
+        [
+            columns.setdefault(_outcome(value, row.widths, row.levels), len(columns))
+            for value in values
+        ]
         for row, values in zip(rows, seen, strict=True)
     ]
     ends = list(accumulate((len(row.times) for row in rows), initial=0))
@@ -332,7 +340,7 @@ def _chosen(
     return left[0]
 
 
-def bit_table(outcomes: Iterable[str], width: int) -> Array:
+def bit_table(outcomes: Iterable[str], width: int, highest: int = 1) -> Array:
     """Return the lowest ``width`` bits of binary or hexadecimal outcomes, bit k in column k."""
     words = list(outcomes)
     text = "".join(words)
@@ -340,7 +348,7 @@ def bit_table(outcomes: Iterable[str], width: int) -> Array:
         plain = (f"{int(o, 16):b}" if o.startswith("0x") else o.replace(" ", "") for o in words)
         text = "".join(word.zfill(width)[-width:] for word in plain)
     bits = np.frombuffer(text.encode(), dtype=np.uint8) - np.uint8(ord("0"))
-    if bits.max(initial=0) > 1:
+    if bits.max(initial=0) > highest:
         raise GSTError("GST needs classified outcomes, written as bit strings.")
     return bits.reshape(-1, width)[:, ::-1]
 
