@@ -6,6 +6,7 @@ from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 from functools import partial
 from math import ceil, inf
 from numbers import Integral, Real
@@ -320,6 +321,8 @@ class JobExperiment(BaseExperiment):
                 "simulators and for other providers."
             )
         load, qubits = self._load(), self.physical_qubits
+        if is_simulator(backend):  # Nothing is uploaded, so size is no reason for more jobs.
+            load = replace(load, operations=0 * load.operations)
         batches = [circuits[batch] for batch in jobs.split(load, backend, options, max_circuits)]
         tags = manifest.stamp_jobs(batches, options["shots"])
         if sampler is not None and not self._backend_run:

@@ -75,7 +75,7 @@ def test_options_and_tags_reach_the_service(own_sampler):
         assert request["max_execution_time"] == 300
         assert request["params"]["options"]["rep_delay"] == 1e-4
         assert request["session_id"] == ("session-0" if own_sampler else None)
-    first, second = sorted({request["job_tags"][-1] for request in requests(client)})
+    first, _ = sorted({request["job_tags"][-1] for request in requests(client)})
     assert len(backend.service.jobs(job_tags=[first])) == len(client.jobs) / 2
     if own_sampler:
         assert sampler.options.environment.job_tags == ["lab"]

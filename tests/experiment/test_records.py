@@ -75,7 +75,8 @@ def recorded(counts, *parts):
     bits, metadata = 0, {"composite_metadata": [], "composite_clbits": []}
     for qubits, widths in parts:
         metadata["composite_metadata"].append(circuit_metadata(GateSequence(), qubits, widths))
-        metadata["composite_clbits"].append([*range(bits, bits := bits + len(qubits) + sum(widths))])
+        start, bits = bits, bits + len(qubits) + sum(widths)
+        metadata["composite_clbits"].append([*range(start, bits)])
     data = ExperimentData()
     data.add_data({"counts": counts, "metadata": metadata})
     datasets = (Dataset.from_experiment_data(data, physical_qubits=qubits) for qubits, _ in parts)

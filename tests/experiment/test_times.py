@@ -5,7 +5,6 @@ from datetime import timedelta
 
 import numpy as np
 import pytest
-from qiskit.circuit.library import RXGate
 from qiskit.providers import BackendV2, Options
 from qiskit_experiments.framework import ExperimentDecoder, ExperimentEncoder, ParallelExperiment
 
@@ -95,8 +94,14 @@ def test_another_providers_circuits_are_dated_by_their_jobs(max_circuits):
             return Options()
 
         def run(self, circuits, **options):
-            job, start = inner.run(circuits, memory=True, **options), START + timedelta(hours=next(hours))
-            job.time_per_step = lambda: {"RUNNING": start, "COMPLETED": start + timedelta(seconds=2)}
+            job, start = (
+                inner.run(circuits, memory=True, **options),
+                START + timedelta(hours=next(hours)),
+            )
+            job.time_per_step = lambda: {
+                "RUNNING": start,
+                "COMPLETED": start + timedelta(seconds=2),
+            }
             return job
 
     data = finish(small(Other(name=inner.name), 0, max_circuits), analysis=None, shots=10)
