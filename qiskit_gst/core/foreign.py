@@ -5,8 +5,12 @@ that qiskit-experiments documents for subclasses, such as ``_run_analysis``, are
 """
 
 import copy
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
+from uuid import uuid4
+
+import numpy as np
 
 from qiskit_gst.exceptions import GSTError
 
@@ -73,3 +77,25 @@ def with_seed(sampler: Any, seed: int) -> Any:
 def start_simulator(backend: Any) -> None:
     """Make a fake backend build its noise model, as its first run would."""
     private(backend, "_setup_sim")()
+
+
+def add_result_rows(data: Any, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Add to an ``ExperimentData``'s results at once. Its own way copies the table for each row."""
+    import pandas as pd  # Slow to import.
+
+    table = private(data, "_analysis_results")
+    with private(table, "_lock"):
+        frame = private(table, "_data")
+        names = dict.fromkeys(frame.index)
+        cells = frame.to_dict("records")
+        for row in rows:
+            while (name := str(uuid4()))[:8] in names:
+                pass
+            names[name[:8]] = None
+            cells.append({**row, "result_id": name})
+        columns = dict.fromkeys([*frame.columns, *(column for row in rows for column in row)])
+        values = np.full((len(cells), len(columns)), None, dtype=object)
+        for line, row in zip(values, cells, strict=True):
+            for place, column in enumerate(columns):
+                line[place] = row.get(column)
+        table._data = pd.DataFrame(values, list(names), list(columns), dtype=object)

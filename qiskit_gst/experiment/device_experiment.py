@@ -49,6 +49,7 @@ class DeviceTomography(PlannedExperiment):
         fixed_gates: Iterable[str] | None = None,
         seed: Seed = None,
         time_budget: float | None = None,
+        leakage: bool | int = False,
         executor: Any = None,
         **unknown: Any,
     ) -> None:
@@ -63,13 +64,15 @@ class DeviceTomography(PlannedExperiment):
             fixed_gates: As in :class:`GateSetTomography`.
             seed: As in :class:`GateSetTomography`.
             time_budget: As in :class:`GateSetTomography`, for all the qubits together.
+            leakage: As in :class:`GateSetTomography`.
             executor: Runs the fits: a ``concurrent.futures`` executor or a Dask ``Client``. It
-                must stay open until the results are in. Default: one fit after another.
+                must stay open until the results are in. By default a long analysis uses the
+                spare cores.
             unknown: Refused.
         """
         self._settled = unknown.pop("_settled", None)
         no_more_options(unknown, "DeviceTomography")
-        request = Request(gates, fixed_gates, None, max_depth, seed)
+        request = Request(gates, fixed_gates, None, max_depth, seed, leakage)
         if isinstance(qubits, str):
             choice = one_of(qubits, ("all", "pairs"), "choice of qubits")
             instance(backend, BackendV2, f'With qubits="{choice}", backend')

@@ -57,8 +57,8 @@ class GateSetTomographyAnalysis(JobAnalysis):
             error_bars (bool): Whether values are ufloats. False gives floats, and saves time.
             plot (bool): Whether to draw figures: those of the estimate, or for many qubits or pairs
                 one overview. Without ``error_bars``, only model violation is drawn of an estimate.
-            executor (Executor or Client or None): Runs the fits, which are otherwise made one
-                after another. It is not saved with the other options.
+            executor (Executor or Client or None): Runs the fits. By default a long analysis
+                uses the spare cores. It is not saved with the other options.
         """
         options = super()._default_options()
         defaults = {name: signature(fit).parameters[name].default for name in _FIT_OPTIONS}

@@ -49,6 +49,7 @@ class GateSetTomography(PlannedExperiment):
         fixed_gates: Iterable[str] | None = None,
         seed: Seed = None,
         time_budget: float | None = None,
+        leakage: bool | int = False,
         **unknown: Any,
     ) -> None:
         """Set up the experiment.
@@ -69,6 +70,8 @@ class GateSetTomography(PlannedExperiment):
             time_budget: The most seconds of processor time to use. It chooses the depths, circuits
                 and shots from the backend's errors. ``max_depth`` is then only a ceiling, and with
                 ``design`` it chooses only the shots.
+            leakage: Whether to add the deep circuits that measure leakage, and to fit it. A number
+                is their depth.
             unknown: Refused.
         """
         no_more_options(unknown, "GateSetTomography")
@@ -76,7 +79,7 @@ class GateSetTomography(PlannedExperiment):
             instance(design, Design, "design")
         qubits = checked_qubits(physical_qubits)
         self.__init_args__["physical_qubits"] = list(qubits)  # JSON would lose a range.
-        request = Request(gates, fixed_gates, design, max_depth, seed)
+        request = Request(gates, fixed_gates, design, max_depth, seed, leakage)
         super().__init__([qubits], request, backend, time_budget)
 
     @property

@@ -3,13 +3,16 @@
 import json
 from abc import abstractmethod
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from typing import Any, Self
 
 from qiskit.providers import Options
+from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import (
     AnalysisConfig,
+    AnalysisResultData,
     BaseAnalysis,
     ExperimentData,
     ExperimentDecoder,
@@ -23,6 +26,7 @@ from qiskit_gst.exceptions import GSTError, warn
 from qiskit_gst.experiment.downloads import with_times
 from qiskit_gst.experiment.manifest import JOB_KEY
 from qiskit_gst.experiment.shot_noise import shared_shot_noise
+from qiskit_gst.experiment.workers import mapped
 from qiskit_gst.io.counts.job_records import (
     METADATA_KEY,
     RUN_KEY,
@@ -30,6 +34,9 @@ from qiskit_gst.io.counts.job_records import (
     gathered_records,
     without_metadata,
 )
+
+# From this many result rows on, storing them one by one is a noticeable cost.
+MANY_ROWS = 50
 
 
 @dataclass(frozen=True)
@@ -136,35 +143,44 @@ class JobAnalysis(BaseAnalysis):
             records, gaps = _gathered(experiment_data, description)
             for fault in gaps.faults:
                 warn(fault)
-            results = self._analyse(experiment_data, records, description, gaps)
+            results, figures = self._analyse(experiment_data, records, description, gaps)
         except GSTError as error:
             return self._failed(error), []
         if gaps.notes:
             warn(" ".join(gaps.notes))
-        return results
+        return _after_bulk_insert(results, experiment_data), figures
 
     def _wants_figures(self, good: bool) -> bool:
         when = foreign.figure_policy(self)
         return self.options.plot and when != "never" and not (when == "selective" and good)
 
-    def _mapped(
-        self, function: Callable[..., Any], arguments: Iterable[tuple[Any, ...]]
-    ) -> Iterator[Any]:
-        """Yield the result of each call, or its exception, through the executor if there is one."""
-        executor, calls = self.options.executor, list(arguments)
-        if hasattr(executor, "get_executor"):
-            executor = executor.get_executor(pure=False)  # Dask would hash the counts.
-        futures = []
-        try:
-            for call in calls if executor is not None else ():
-                futures.append(executor.submit(function, *call))
-        except Exception as error:  # Each kind of executor has its own way to say it is closed.
-            warn(f"The executor refused a fit, so the rest are made in this process: {error!r}")
-        for index, call in enumerate(calls):
-            try:
-                yield futures[index].result() if index < len(futures) else function(*call)
-            except Exception as error:  # A lost worker must not cost the other results.
-                yield error
+    def _mapped(self, function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> list[Any]:
+        """Return the result of each call, or its exception, from wherever the fits are to run."""
+        return mapped(function, list(calls), self.options.executor)
+
+
+def _after_bulk_insert(results: list[Any], data: ExperimentData) -> list[Any]:
+    """Store a whole device's rows at once, and return what is left for the framework to store."""
+    rows = [result for result in results if isinstance(result, AnalysisResultData)]
+    if len(rows) < MANY_ROWS or data.auto_save:
+        return results
+    shared = {
+        "experiment": data.experiment_type,
+        "experiment_id": data.experiment_id,
+        "backend": data.backend_name,
+        "run_time": data.running_time,
+        "created_time": datetime.now().astimezone(),
+        "components": [Qubit(qubit) for qubit in data.metadata.get("physical_qubits", ())],
+    }
+    cells = [row.as_table_element() for row in rows]
+    for own in cells:
+        own |= {name: value for name, value in shared.items() if not own.get(name)}
+        own["tags"] = own.get("tags") or []
+    try:
+        foreign.add_result_rows(data, cells)
+    except GSTError:  # The framework's own way is only slower.
+        return results
+    return [result for result in results if not isinstance(result, AnalysisResultData)]
 
 
 def _gathered(data: ExperimentData, description: Mapping[str, Any]) -> tuple[list[Record], Gaps]:

@@ -11,7 +11,7 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit_aer import AerSimulator
 
-from qiskit_gst.core.checks import listing
+from qiskit_gst.core.checks import listing, whole_number
 from qiskit_gst.design.design import Design
 from qiskit_gst.devices import aer_noise, backends
 from qiskit_gst.exceptions import GSTError, warn
@@ -49,6 +49,9 @@ class PlannedExperiment(JobExperiment):
                     f"GST on {len(group)} qubits has 16^{len(group)} parameters for each gate, "
                     "where two qubits have 256. The limit is two qubits."
                 )
+        if not isinstance(request.leakage, bool):
+            depth = whole_number(request.leakage, "leakage, unless it is True or False,")
+            request = replace(request, leakage=depth)
         self._groups, self._request = tuple(groups), request
         qubits = [qubit for group in groups for qubit in group]
         options = {"max_depth": request.max_depth, "seed": request.seed, "time_budget": time_budget}

@@ -11,6 +11,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qiskit_ibm_runtime.utils.utils import is_isa_circuit
 
 from qiskit_gst import Dataset, DeviceTomography, GateSetTomography, GSTError, GSTWarning
+from qiskit_gst.experiment import job_analysis
 from tests.experiment.simulators import Recording, aer, counts, fake, finish, played_gates, quiet
 
 QUBITS = [11, 0, 5, 2]
@@ -123,6 +124,22 @@ def test_a_dask_cluster_gives_the_same_table(data):
         assert_same(reanalysed(data, client), data)
         (done,) = client.run(lambda dask_worker: dask_worker.state.executed_count).values()
     assert done == len(QUBITS)
+
+
+def test_rows_that_are_stored_at_once_are_those_of_the_framework(data, monkeypatch):
+    tables = []
+    for many in (1, 10**6):
+        monkeypatch.setattr(job_analysis, "MANY_ROWS", many)
+        again = data.experiment.analysis.run(data, model="TP", error_bars=False)
+        table = again.analysis_results(dataframe=True, columns="all")
+        assert list(table.index) == [name[:8] for name in table.result_id]
+        assert set(table.experiment_id) == {again.experiment_id}
+        assert (
+            again.analysis_results(table.index[3], dataframe=True).name.item() == table.name.iloc[3]
+        )
+        tables.append(table.drop(columns=["result_id", "experiment_id", "created_time"]))
+    assert tables[0].dtypes.equals(tables[1].dtypes)
+    assert tables[0].to_numpy().tolist() == tables[1].to_numpy().tolist()
 
 
 def test_a_closed_executor_costs_no_results(data):
