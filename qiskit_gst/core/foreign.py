@@ -53,6 +53,12 @@ def download_job(data: Any, job: Any) -> None:
     private(data, "_add_job_data")(job)
 
 
+def mend_empty_results(data: Any) -> None:
+    """Restore the columns that JSON drops from an empty table of results: analyses need them."""
+    if not len(table := private(data, "_analysis_results")):
+        table.clear()
+
+
 def figure_policy(analysis: Any) -> str:
     """Return the ``generate_figures`` that a composite passed on to one of its analyses."""
     return str(getattr(analysis, "_generate_figures", "always"))

@@ -114,6 +114,7 @@ class JobAnalysis(BaseAnalysis):
         futures = foreign.job_futures(experiment_data).values()
         if any(f.done() and not f.cancelled() and f.exception() for f in futures):
             experiment_data = experiment_data.copy()
+        foreign.mend_empty_results(experiment_data)
         return super().run(experiment_data, replace_results, **options)
 
     def _check_options(self, chosen: Mapping[str, Any]) -> None:

@@ -173,12 +173,12 @@ def test_recover_gives_the_runs_own_results(where, kind, qubits):
 def test_a_job_may_be_passed_before_it_ends():
     experiment, client = five_jobs({0: "Queued", 3: "Running"})
     experiment.run(analysis=None)
-    try:
-        data = recover(fetched(experiment.backend, client))
-        assert data.status().name == "RUNNING"
-    finally:
-        client.jobs["job000"].status, client.jobs["job003"].status = "Completed", "Cancelled"
     with pytest.warns(GSTWarning, match="job003 was cancelled"):
+        try:
+            data = recover(fetched(experiment.backend, client))
+            assert data.status().name == "RUNNING"
+        finally:
+            client.jobs["job000"].status, client.jobs["job003"].status = "Completed", "Cancelled"
         assert fitted(data) == paid(client)
 
 
