@@ -7,7 +7,11 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
-from qiskit_gst.assessment.information import information_at, undetermined_directions
+from qiskit_gst.assessment.information import (
+    Information,
+    information_at,
+    undetermined_directions,
+)
 from qiskit_gst.assessment.moments import absorption, circuit_means, circuit_variances
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.serialization import Serializable
@@ -23,6 +27,8 @@ if TYPE_CHECKING:
 
 REJECTION_LEVEL = 1e-3
 FAMILY_LEVEL = 0.05
+# Random directions that stand in for all the parameters of a large gate set.
+_PROBES = 64
 
 
 @public
@@ -65,19 +71,24 @@ class Violation:
         deviances: Each circuit's 2ΔlogL.
     """
 
-    def __init__(self, space: ParameterSpace, problem: Problem, elements: Array) -> None:
+    def __init__(
+        self,
+        space: ParameterSpace,
+        problem: Problem,
+        elements: Array,
+        information: Information | None = None,
+    ) -> None:
         table, shots = problem.table, problem.shots
         raw = table.probabilities(elements)
         self.problem, self.predicted = problem, normalized(raw)
         self.deviances = circuit_deviances(raw, problem.counts)
         self._outcomes = table.possible.sum(axis=1) - 1
 
-        information = information_at(space, problem, space.parameters(elements))
+        if information is None:
+            information = information_at(space, problem, space.parameters(elements))
         unseen = undetermined_directions(information)
         self._dof = problem.independent_outcomes - (space.size - len(space.generators) - unseen)
-        weights = fisher_weights(raw, shots) * absorption(self.predicted, shots)
-        root = information.element_root()
-        self._absorbed = leverages(table, elements, weights, root)
+        self._absorbed = _absorbed(problem, elements, raw, information)
         self._means = circuit_means(self.predicted, shots) - self._absorbed
         self._variances = circuit_variances(self.predicted, shots) - 2 * self._absorbed
         self._moments = float(self._means.sum()), float(self._variances.sum())
@@ -88,6 +99,11 @@ class Violation:
         total, dof = float(self.deviances.sum()), max(self._dof, 0)
         p_value = _tail(total, *self._moments) if dof else 1.0
         return GoodnessOfFit(total, dof, _n_sigma(total, dof), p_value)
+
+    @property
+    def excess(self) -> float:
+        """The 2ΔlogL beyond what a Markovian device gives on average."""
+        return float(self.deviances.sum()) - self._moments[0]
 
     @property
     def threshold(self) -> float:
@@ -136,6 +152,27 @@ class Violation:
         return table.sort_values(
             "two_delta_logl", ascending=False, kind="stable", ignore_index=True
         )
+
+
+def _absorbed(problem: Problem, elements: Array, raw: Array, information: Information) -> Array:
+    """Return how much of each circuit's 2ΔlogL the fitted parameters absorb.
+
+    For a large gate set it is estimated from fixed random directions (Hutchinson's method), and
+    scaled to the known total. That errs by about a hundredth of the test's own scatter.
+    """
+    table, weights = problem.table, fisher_weights(raw, problem.shots)
+    shares, root = absorption(normalized(raw), problem.shots), information.element_root()
+    if root.shape[1] < 4 * _PROBES:
+        return leverages(table, elements, weights * shares, root)
+    steps = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, root.shape[1])) @ root.T
+    steps *= 1e-4 / np.abs(steps).max() / problem.depths[-1]
+    squares = np.zeros_like(raw)
+    for step in steps:
+        squares += (
+            table.probabilities(elements + step) - table.probabilities(elements - step)
+        ) ** 2
+    squares *= weights
+    return (squares * shares).sum(axis=1) * information.effective_parameters / squares.sum()
 
 
 def _n_sigma(two_delta_logl: float, dof: float) -> float:

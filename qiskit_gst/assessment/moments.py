@@ -11,6 +11,8 @@ from qiskit_gst.core.basis import Array
 _WINDOW = np.arange(-30, 31)
 # Past this many shots the limit holds, and the log-gamma function runs out of digits.
 _MOST_SHOTS = 1e9
+# From this expected count on, Bartlett's correction gives the mean to 2e-4.
+_COMMON = 30
 
 
 def _binomial(shots: Array, probability: Array) -> tuple[Array, Array]:
@@ -32,12 +34,21 @@ def _whole(shots: Array) -> Array:
     return np.clip(np.round(shots), 1, _MOST_SHOTS)
 
 
+def _rare(probabilities: Array, shots: Array) -> tuple[Array, Array, Array]:
+    """Return which outcomes need their exact distribution, and their shots and probabilities."""
+    n = np.broadcast_to(_whole(shots)[:, None], probabilities.shape)
+    rare = (probabilities > 0) & (n * probabilities < _COMMON)
+    return rare, n[rare], probabilities[rare]
+
+
 def circuit_means(probabilities: Array, shots: Array) -> Array:
     """Return the mean of each circuit's 2ΔlogL, from each outcome's binomial distribution."""
-    n = np.broadcast_to(_whole(shots)[:, None], probabilities.shape)
-    counts, weights = _binomial(n, probabilities)
-    terms = np.where(weights > 0, _term(counts, (n * probabilities)[..., None]), 0)
-    return (weights * terms).sum(axis=(1, 2))
+    expected = np.maximum(_whole(shots)[:, None] * probabilities, _COMMON)
+    means = (probabilities > 0) * (1 - probabilities + (1 - probabilities**2) / (6 * expected))
+    rare, n, p = _rare(probabilities, shots)
+    counts, weights = _binomial(n, p)
+    means[rare] = (weights * np.where(weights > 0, _term(counts, (n * p)[:, None]), 0)).sum(axis=1)
+    return means.sum(axis=1)
 
 
 def absorption(probabilities: Array, shots: Array) -> Array:
@@ -45,11 +56,13 @@ def absorption(probabilities: Array, shots: Array) -> Array:
 
     This is 1 + p μ''(p) / 2N for the mean μ, which also undoes the bias of taking μ at the fit.
     """
-    n = np.broadcast_to(_whole(shots)[:, None], probabilities.shape)
-    counts, weights = _binomial(np.maximum(n - 2, 0), probabilities)
+    result = (probabilities > 0).astype(float)
+    rare, n, p = _rare(probabilities, shots)
+    counts, weights = _binomial(np.maximum(n - 2, 0), p)
     # The second difference of k ln k, in a form that keeps its digits.
     bend = xlog1py(counts + 2, 1 / (counts + 1)) + xlog1py(counts, -1 / (counts + 1))
-    return (n - 1) * probabilities * (weights * bend).sum(axis=-1)
+    result[rare] = (n - 1) * p * (weights * bend).sum(axis=-1)
+    return result
 
 
 def circuit_variances(probabilities: Array, shots: Array) -> Array:
@@ -61,8 +74,12 @@ def circuit_variances(probabilities: Array, shots: Array) -> Array:
     rising = np.sort(probabilities, axis=1)
     left = np.cumsum(rising[:, ::-1], axis=1)[:, :0:-1]
     n, p = _whole(shots[:, None] * left), rising[:, :-1] / np.maximum(left, 1e-300)
-    counts, weights = _binomial(n, p)
-    n, p = n[..., None], p[..., None]
+    bartlett = 1 + (1 - p * (1 - p)) / (6 * np.maximum(n * p * (1 - p), _COMMON / 2))
+    variances = 2 * bartlett**2 * (p > 0)
+    rare = (p > 0) & (n * p < _COMMON)
+    counts, weights = _binomial(n[rare], p[rare])
+    n, p = n[rare, None], p[rare, None]
     terms = np.where(weights > 0, _term(counts, n * p) + _term(n - counts, n * (1 - p)), 0)
     centred = terms - (weights * terms).sum(axis=-1, keepdims=True)
-    return (weights * centred**2).sum(axis=(1, 2))
+    variances[rare] = (weights * centred**2).sum(axis=1)
+    return variances.sum(axis=1)

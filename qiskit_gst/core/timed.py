@@ -1,5 +1,6 @@
 """Counts with the times at which they were taken."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qiskit_gst.core.basis import Array, frozen
-from qiskit_gst.core.dataset import Dataset, _checked_rows, _plain
+from qiskit_gst.core.dataset import Dataset, _checked_rows, _plain, note_physical_qubits
 from qiskit_gst.core.sequences import GateSequence, sequence_key
 from qiskit_gst.exceptions import GSTError, public, warn
 
@@ -30,6 +31,7 @@ class TimedDataset(Dataset):
             ``datetime`` or ISO 8601 text. A record whose time is ``None`` counts only in the sum.
         outcomes: As for ``Dataset``.
         qubit_labels: As for ``Dataset``.
+        physical_qubits: As for ``Dataset``.
         assumption: What was assumed about the times or the order of shots, as a sentence. It is
             shown with the analysis of drift.
     """
@@ -40,6 +42,7 @@ class TimedDataset(Dataset):
         *,
         outcomes: Iterable[str] = (),
         qubit_labels: Iterable[str] | None = None,
+        physical_qubits: Sequence[int] | None = None,
         assumption: str = "",
     ) -> None:
         triples = _checked_triples(records)
@@ -48,6 +51,7 @@ class TimedDataset(Dataset):
         names = list({*outcomes}.union(*rows))
         counts = [[row.get(name, 0) for name in names] for row in rows]
         self._fill(sequences, np.arange(len(rows)), times, counts, names, qubit_labels, assumption)
+        note_physical_qubits(self, physical_qubits)
         if not np.isnan(times).all() or all(_is_missing(time) for _, time, _ in triples):
             warn_of_times(self)
 
@@ -67,8 +71,10 @@ class TimedDataset(Dataset):
         return tuple(self._triples())
 
     def _triples(self) -> Iterator[tuple[GateSequence, float, dict[str, float]]]:
+        own = list(self.values())
         for circuit, time, row in zip(self._circuits, self._times, self._timed, strict=True):
-            counts = dict(zip(self.outcomes, _plain(row), strict=True))
+            pairs = zip(self.outcomes, _plain(row), strict=True)
+            counts = {outcome: count for outcome, count in pairs if outcome in own[circuit]}
             yield self.sequences[circuit], float(time), counts
 
     def _fill(
@@ -126,6 +132,7 @@ class TimedDataset(Dataset):
             counts,
             summed.outcomes,
             qubit_labels=summed.qubit_labels,
+            physical_qubits=summed.physical_qubits,
             assumption=" ".join(dict.fromkeys([self._assumption, other._assumption])).strip(),
         )
 
@@ -136,6 +143,18 @@ class TimedDataset(Dataset):
         warn("Only one of the two datasets has times, so their sum has none.")
         return summed
 
+    def __eq__(self, other: object) -> bool:
+        same = super().__eq__(other)
+        if same is not True or not isinstance(other, TimedDataset):
+            return same
+        return self._by_time() == other._by_time()
+
+    def _by_time(self) -> Counter[tuple[int, str, str]]:
+        totals: Counter[Any] = Counter()
+        for sequence, time, counts in self._triples():
+            totals.update({(sequence_key(sequence), repr(time), k): n for k, n in counts.items()})
+        return totals
+
     def __repr__(self) -> str:
         known = self._times[~np.isnan(self._times)]
         span = f"over {np.ptp(known):.4g} s" if known.size else "with no times"
@@ -145,6 +164,7 @@ class TimedDataset(Dataset):
         return {
             "outcomes": list(self.outcomes),
             "qubit_labels": self.qubit_labels and list(self.qubit_labels),
+            "physical_qubits": self.physical_qubits and list(self.physical_qubits),
             "sequences": [sequence.__json_encode__() for sequence in self.sequences],
             "circuits": self._circuits.tolist(),
             "times": [None if isnan(time) else time for time in self._times.tolist()],
@@ -164,6 +184,7 @@ class TimedDataset(Dataset):
             value["qubit_labels"],
             value["assumption"],
         )
+        note_physical_qubits(dataset, value["physical_qubits"])
         return dataset
 
 
@@ -175,6 +196,7 @@ def timed_from_arrays(
     outcomes: Sequence[str],
     *,
     qubit_labels: Iterable[str] | None = None,
+    physical_qubits: Sequence[int] | None = None,
     assumption: str = "",
 ) -> TimedDataset:
     """Build a ``TimedDataset`` with no loop over its records, and no warning about its times.
@@ -184,6 +206,7 @@ def timed_from_arrays(
     """
     dataset = TimedDataset.__new__(TimedDataset)
     dataset._fill(sequences, circuits, times, counts, outcomes, qubit_labels, assumption)
+    note_physical_qubits(dataset, physical_qubits)
     return dataset
 
 
