@@ -87,17 +87,25 @@ class Dataset(Mapping[Any, dict[str, float]], Serializable):
 
     @classmethod
     def from_experiment_data(
-        cls, data: Any, *, physical_qubits: Sequence[int] | None = None
-    ) -> Self:
+        cls,
+        data: Any,
+        *,
+        physical_qubits: Sequence[int] | None = None,
+        component: int | Sequence[int] | None = None,
+    ) -> "Dataset":
         """Collect the counts of a ``GateSetTomography`` run, once its jobs have ended.
+
+        The result is a ``TimedDataset`` if the jobs said when they ran.
 
         Args:
             data: Its ``ExperimentData``, or that of a composite or whole-device experiment.
             physical_qubits: Which experiment to take, if the data hold several.
+            component: Which to take, if several share their qubits: its index in the composite,
+                or a list of indices into nested ones.
         """
-        from qiskit_gst.io.counts.job_records import experiment_rows  # Loads the transpiler.
+        from qiskit_gst.io.counts.job_records import experiment_dataset  # Loads the transpiler.
 
-        return cls(experiment_rows(data, physical_qubits))
+        return experiment_dataset(data, physical_qubits, component)
 
     @property
     def sequences(self) -> tuple[GateSequence, ...]:

@@ -18,7 +18,7 @@ from qiskit_gst.exceptions import GSTError
 # Ten measurements of one qubit. Every branch of a circuit costs as much as a circuit.
 MAX_BRANCHES = 1024
 
-Step: TypeAlias = tuple[Any, list[int], list[int]]
+WiredOperation: TypeAlias = tuple[Any, list[int], list[int]]
 
 _JUMPS = np.eye(4).reshape(2, 2, 2, 2)
 # The ideal map for each result.
@@ -46,10 +46,10 @@ def collapse_kind(operation: Any) -> str | None:
     return kind if operation.definition is None else None
 
 
-def flat_steps(name: str, gate: Instruction | QuantumCircuit) -> list[Step]:
+def flat_steps(name: str, gate: Instruction | QuantumCircuit) -> list[WiredOperation]:
     """Return a gate's instructions with their qubits and bits, with every collapse in the open."""
     steps = list(_steps(name, gate, range(gate.num_qubits), range(gate.num_clbits)))
-    written = [bit for operation, _, bits in steps if collapse_kind(operation) for bit in bits]
+    written = [bit for _, _, bits in steps for bit in bits]
     if len(set(written)) < len(written):
         raise GSTError(
             f"Gate {name!r} measures twice into one classical bit, which loses a result. "
@@ -60,7 +60,9 @@ def flat_steps(name: str, gate: Instruction | QuantumCircuit) -> list[Step]:
     return steps
 
 
-def _steps(name: str, gate: Any, qubits: Sequence[int], bits: Sequence[int]) -> Iterator[Step]:
+def _steps(
+    name: str, gate: Any, qubits: Sequence[int], bits: Sequence[int]
+) -> Iterator[WiredOperation]:
     if isinstance(gate, ControlFlowOp):
         raise GSTError(
             f"Gate {name!r} holds control flow ({gate.name}), which GST does not model. "

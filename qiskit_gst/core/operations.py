@@ -9,7 +9,7 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import PTM, Choi, DensityMatrix, Operator, SuperOp
 
 from qiskit_gst.core.basis import Array, choi_to_transfer, dagger, to_vector, unitary_to_transfer
-from qiskit_gst.core.instruments import COLLAPSES, Step, collapse_kind, flat_steps
+from qiskit_gst.core.instruments import COLLAPSES, WiredOperation, collapse_kind, flat_steps
 from qiskit_gst.exceptions import GSTError, warn
 
 MAX_DIMENSION = 16
@@ -85,7 +85,7 @@ def _maps(name: str, gate: Any, noisy: bool) -> Maps:
     return transfer
 
 
-def _collapsing(name: str, steps: list[Step], qubits: int, noisy: bool) -> Maps:
+def _collapsing(name: str, steps: list[WiredOperation], qubits: int, noisy: bool) -> Maps:
     """Follow each branch of a circuit that measures or resets."""
     branches = {"": SuperOp(np.eye(4**qubits))}
     written: list[int] = []
