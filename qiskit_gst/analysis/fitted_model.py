@@ -11,6 +11,7 @@ from qiskit_gst.assessment.information import (
     covariance_root,
     information_at,
     nongauge_parameters,
+    unseen_directions,
 )
 from qiskit_gst.core.basis import Array
 from qiskit_gst.estimation.balance import balance_point
@@ -77,6 +78,13 @@ class FittedModel:
             return root
         # Where positivity holds the gauge back, noise can leave the estimate anywhere short of it.
         return np.column_stack([root, elements - fixer.unconstrained(elements)])
+
+    @cached_property
+    def unseen(self) -> Array:
+        """Orthonormal columns: the changes of the elements that no circuit would notice."""
+        space, fit = self._fitter.space, self._fit
+        information = information_at(space, self._fitter.used, space.parameters(fit.elements))
+        return unseen_directions(information, fit.pinned)
 
     def named_parameters(self, error_bars: ErrorBars) -> dict[str, tuple[float, float]]:
         """Return the value and error bar of each parameter of a custom model."""

@@ -51,6 +51,7 @@ class GateControls:
         family: ``"z"`` (an idle, or Z rotations), ``"pulse"`` (other local gates), or ``"other"``.
         equatorial: Whether the gate only rotates about axes on the equator.
         controls: The controls, with the named ones first.
+        hamiltonian: H₀.
     """
 
     def __init__(self, ideal: Array) -> None:
@@ -58,14 +59,14 @@ class GateControls:
         vectors = _local_rotations(ideal)
         if vectors is None:
             unitary = basis.nearest_unitary(ideal)
-            self.family, self.equatorial, self._hamiltonian = "other", False, _logarithm(unitary)
-            offered = [*_joint_controls(unitary, self._hamiltonian), *_rotations(d, "after")]
+            self.family, self.equatorial, self.hamiltonian = "other", False, _logarithm(unitary)
+            offered = [*_joint_controls(unitary, self.hamiltonian), *_rotations(d, "after")]
         else:
             pulses = [vector for vector in vectors if np.hypot(*vector[:2]) > _EXACT]
             self.family = "pulse" if pulses else "z"
             self.equatorial = all(abs(vector[2]) < _EXACT for vector in pulses)
             spins = [_spin(vector, q, len(vectors)) for q, vector in enumerate(vectors)]
-            self._hamiltonian = np.sum(spins, axis=0) / 2
+            self.hamiltonian = np.sum(spins, axis=0) / 2
             offered = [*_local_controls(vectors), *_rotations(d, "during"), *_rotations(d, "after")]
         self._adopt(offered)
         effects = self.at(np.zeros(len(offered)))[1].T
@@ -84,7 +85,7 @@ class GateControls:
         )
         elevation, azimuth = exponential(sums[1:3])
         frame = azimuth @ elevation
-        drive = frame @ (self._hamiltonian + sums[0]) @ dagger(frame)
+        drive = frame @ (self.hamiltonian + sums[0]) @ dagger(frame)
         changes = halves.copy()
         changes[driven] = frame @ halves[driven] @ dagger(frame)
         changes[raised] = azimuth @ halves[raised] @ dagger(azimuth)

@@ -1,6 +1,6 @@
 """The largest errors of each gate, in words that say what to do about them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,50 @@ from qiskit_gst.core.basis import Array
 from qiskit_gst.core.generators import generator_labels
 
 _PER_KIND = 3
+_PREFIXES = {-3: "n", -2: "µ", -1: "m", 0: "", 1: "k", 2: "M"}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One significant error.
+
+    Attributes:
+        gate: The gate that has it.
+        kind: ``"coherent"``, ``"stochastic"`` or ``"other"``.
+        size: The diamond distance that it alone would cause.
+        text: A sentence that begins with the gate's name.
+        infidelity: The average gate infidelity that it alone would cause.
+        infidelity_std: The error bar of that, unless the sentence has one.
+    """
+
+    gate: str
+    kind: str
+    size: float
+    text: str
+    infidelity: float | None = None
+    infidelity_std: float = 0.0
+
+
+def ranked(findings: Iterable[Finding]) -> pd.DataFrame:
+    """Return findings as a table, the largest first. Each sentence ends with its infidelity."""
+    rows = []
+    for found in sorted(findings, key=lambda found: -found.size):
+        text, cost, bar = found.text, found.infidelity, found.infidelity_std
+        if cost is not None:
+            rounded = f"{cost:.1e}".replace("e-0", "e-")
+            text += f": infidelity {with_error(cost, bar, scientific=True) if bar else rounded}"
+        rows.append((found.gate, found.kind, found.size, text))
+    return pd.DataFrame(rows, columns=["gate", "kind", "size", "text"])
+
+
+def with_unit(value: float, bar: float, unit: str) -> str:
+    """Write a value and its error bar in a unit with a prefix, such as ``61 ± 3 µs``."""
+    size = np.fmax(abs(value), bar)
+    power = int(np.clip(np.floor(np.log10(size) / 3), -3, 2)) if 0 < size < np.inf else 0
+    power = max(power, 0) if unit == "Hz" else power
+    value, bar = value / 1e3**power, bar / 1e3**power
+    text = f"{value:z.3g}" if np.isnan(bar) else with_error(value, bar)
+    return f"{text} {_PREFIXES[power]}{unit}"
 
 
 @dataclass(frozen=True, eq=False)

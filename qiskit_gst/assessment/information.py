@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cholesky
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg import cholesky, eigh
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from qiskit_gst.core.basis import Array
 from qiskit_gst.estimation.gauge import intertwiner
@@ -90,3 +90,23 @@ def undetermined_directions(information: Information) -> int:
     space = information.space
     gauge = orthonormal(space.gauge_directions(information.parameters, space.generators))[0]
     return max(round(space.size - gauge.shape[1] - information.effective_parameters), 0)
+
+
+def unseen_directions(information: Information, pinned: bool) -> Array:
+    """Return orthonormal columns: changes of the elements, not gauge, that no circuit notices.
+
+    These are the directions whose error bar would exceed one, the size of an element.
+    """
+    space, parameters = information.space, information.parameters
+    tangent = space.tangent(parameters)
+    held = orthonormal(space.gauge_directions(parameters, space.generators))[0]
+    held = np.column_stack([held, frame_directions(space).T]) if pinned else held
+    metric = tangent.sandwich(np.eye(space.layout.size))
+    metric.flat[:: len(metric) + 1] += 1e-12 * metric.diagonal() + 1e-30
+    matrix = information.fisher + 1e3 * metric.diagonal().max() * held @ held.T
+    if not dpotrf(matrix - metric)[1]:
+        return np.zeros((space.layout.size, 0))
+    columns = tangent.push(eigh(matrix, metric, subset_by_value=(-np.inf, 1))[1])
+    # A change of redundant parameters moves no element.
+    squares, vectors = np.linalg.eigh(columns.T @ columns)
+    return columns @ vectors[:, squares > 0.5] / np.sqrt(squares[squares > 0.5])

@@ -80,6 +80,7 @@ class Knobs:
     Attributes:
         knobs: The knobs, gate by gate.
         controls: The controls of each unitary gate, fixed or free.
+        gauge: Orthonormal columns: the rotations of the frame that leave the fixed gates alone.
     """
 
     def __init__(self, layout: Layout, reference: str | None) -> None:
@@ -105,7 +106,7 @@ class Knobs:
         self._held = is_held[free].reshape(-1, axes)
         pinned = moves[~free]
         squares, vectors = np.linalg.eigh(pinned.T @ pinned)
-        self._gauge = vectors[:, squares < 1e-11]
+        self.gauge = vectors[:, squares < 1e-11]
         knobs = []
         for k in np.flatnonzero(free & ~is_held):
             gate, control = entries[k]
@@ -186,7 +187,7 @@ class Knobs:
             # A faint ridge keeps this finite where a control has lost its effect.
             inverses = np.linalg.inv(effects + 1e-14 * np.eye(axes))
             turns = np.eye(axes) - basis.unitary_to_transfer(moved)[:, 1:, 1:] if count else effects
-            moves = inverses @ turns @ self._gauge
+            moves = inverses @ turns @ self.gauge
             undo = np.linalg.pinv(moves[held])
             steps = (inverses @ residuals[..., None])[..., 0]
             rotation = -undo @ steps[held]
@@ -196,9 +197,7 @@ class Knobs:
                 break
             length = 1 / max(1, 2 * np.abs(steps).max(), 2 * np.abs(rotation).max(initial=0))
             angles += length * steps
-            frame = (
-                exponential(np.tensordot(length * self._gauge @ rotation, paulis, 1) / 2) @ frame
-            )
+            frame = exponential(np.tensordot(length * self.gauge @ rotation, paulis, 1) / 2) @ frame
         direct = np.einsum("gh,gab->gahb", np.eye(count), inverses).reshape((count * axes,) * 2)
         response = direct - moves.reshape(count * axes, len(undo)) @ undo @ direct[held.ravel()]
         return angles, frame, effects, response, settled

@@ -12,7 +12,7 @@ from qiskit_gst.core.basis import Array, dagger
 def trace_norm(hermitian: Array) -> tuple[float, Array]:
     """Return the trace norm, and its gradient: the matrix's sign."""
     values, vectors = np.linalg.eigh(hermitian)
-    return float(np.abs(values).sum()), (vectors * np.sign(values)) @ dagger(vectors)
+    return float(np.abs(values).sum()), (vectors * np.sign(values)[..., None, :]) @ dagger(vectors)
 
 
 def trace_distance(difference: Array) -> tuple[float, Array]:
@@ -28,23 +28,25 @@ def diamond_distance(difference: Array) -> tuple[float, Array]:
     The norm is the largest trace norm of (A ⊗ 1) J (A ⊗ 1)† over d × d matrices with Tr A†A = 1,
     where J is the Choi matrix. That is concave in the state A†A, so an ascent from the maximally
     entangled input finds it. J is scaled to unit size, which makes the error relative.
+
+    For a stack of an instrument's branches, the result is part of the output.
     """
-    d = isqrt(len(difference))
+    d = isqrt(difference.shape[-1])
     size = np.linalg.norm(difference)
     if size < 1e-14:
         return 0.0, np.zeros_like(difference)
-    choi = basis.transfer_to_choi(difference / size)
+    choi = basis.transfer_to_choi(difference / size).reshape(-1, d * d, d * d)
 
     def output(vector: Array) -> tuple[Array, Array, float, Array]:
         root = vector.view(complex).reshape(d, d)
-        half = (root @ choi.reshape(d, -1)).reshape(choi.shape)
-        norm, sign = trace_norm((root @ dagger(half).reshape(d, -1)).reshape(choi.shape))
+        half = (root @ choi.reshape(len(choi), d, -1)).reshape(choi.shape)
+        norm, sign = trace_norm((root @ dagger(half).reshape(len(choi), d, -1)).reshape(choi.shape))
         return root, half, norm, sign
 
     def loss(vector: Array) -> tuple[float, Array]:
         _, half, norm, sign = output(vector)
         weight = vector @ vector
-        slope = 2 * np.einsum("iaja->ij", (sign @ half).reshape(d, d, d, d))
+        slope = 2 * np.einsum("kiaja->ij", (sign @ half).reshape(-1, d, d, d, d))
         return -norm / weight, (2 * norm / weight * vector - slope.ravel().view(float)) / weight
 
     start = np.eye(d, dtype=complex).ravel().view(float) / np.sqrt(d)
@@ -52,4 +54,5 @@ def diamond_distance(difference: Array) -> tuple[float, Array]:
     best = minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x
     root, _, norm, sign = output(best / np.linalg.norm(best))
     lift = np.kron(root, np.eye(d))
-    return float(norm * size / 2), basis.choi_to_transfer(dagger(lift) @ sign @ lift) / 2
+    slope = basis.choi_to_transfer(dagger(lift) @ sign @ lift).reshape(difference.shape)
+    return float(norm * size / 2), slope / 2

@@ -9,13 +9,16 @@ from scipy.linalg import expm
 from qiskit_gst.core import basis, distances
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import one_of
-from qiskit_gst.estimation.gauge_options import Gauge, GaugeStage
+from qiskit_gst.estimation.gauge_options import Gauge, GaugeStage, reference_gate
 from qiskit_gst.estimation.interior_point import Chart, interior_point
 from qiskit_gst.estimation.quasi_newton import factorize
 from qiskit_gst.forward.gauge_group import combinations_without, project_along
 from qiskit_gst.forward.layout import Layout
 from qiskit_gst.models.cones import barrier_order, margin
 from qiskit_gst.models.space import ParameterSpace
+
+# A reference gate outweighs the others by this much, and so sheds every error that it can.
+_PRECEDENCE = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,8 +140,11 @@ class GaugeFixer:
     def __init__(
         self, space: ParameterSpace, gauge: Gauge, reference: Array, repeats: Array
     ) -> None:
-        self._space, self._reference, self._joint = space, reference, gauge == "default"
-        if gauge == "default":
+        first = reference_gate(gauge)
+        self._space, self._reference = space, reference
+        self._joint = gauge == "default" or first is not None
+        self._turns: list[_Stage] = []
+        if self._joint:
             # A gate is known `repeats` times better than SPAM, and weighs the square of that.
             weights = dict(zip(space.layout.free_gates, np.maximum(repeats, 1.0) ** 2, strict=True))
             # Instruments and resets prepare and measure, so they count as SPAM.
@@ -150,6 +156,11 @@ class GaugeFixer:
                 GaugeStage(gate_weights=weights, spam_weight=spam),
                 GaugeStage(group="SPAM", gate_weights=plain, spam_weight=spam),
             )
+            if first is not None:
+                one_of(first, plain, "reference gate")
+                weights = weights | {first: _PRECEDENCE * max(weights.values(), default=1.0)}
+                turn = GaugeStage(group="unitary", gate_weights=weights, spam_weight=spam)
+                self._turns = [self._bind(turn)]
         elif gauge == "three-stage":
             gauge = (
                 GaugeStage(),
@@ -186,6 +197,11 @@ class GaugeFixer:
             return free
         for stage in self._stages:
             elements = stage.descend_inside(elements)
+        return self._turned(elements)
+
+    def _turned(self, elements: Array) -> Array:
+        for stage in self._turns:
+            elements = stage.descend(elements)[0]
         return elements
 
     def unconstrained(self, elements: Array) -> Array:
@@ -198,7 +214,7 @@ class GaugeFixer:
                 moved += length
             if moved < 1e-9:
                 break
-        return elements
+        return self._turned(elements)
 
     def _approach(self, elements: Array) -> Array:
         """Leave a distant gauge, where descent may stall, by solving M G = G₀ M linearly."""
@@ -225,7 +241,8 @@ class GaugeFixer:
         Trace and diamond objectives have no second derivative, so squared distances stand in.
         """
         stages = [stage for stage in self._free_stages() if len(stage.generators)]
-        for group in [stages] if self._joint and stages else [[stage] for stage in stages]:
+        groups = [stages] if self._joint and stages else [[stage] for stage in stages]
+        for group in groups + [[stage] for stage in self._turns if len(stage.generators)]:
             layout = self._space.layout
             moves = [layout.gauge_directions(elements, stage.generators) for stage in group]
             tests = [

@@ -58,6 +58,7 @@ class GaugeStage(Serializable):
 Gauge: TypeAlias = str | tuple[GaugeStage, ...]
 
 GAUGE_NAMES = ("default", "three-stage", "none")
+_RELATIVE = "relative to "
 
 
 def as_gauge(gauge: Any) -> Gauge:
@@ -65,11 +66,19 @@ def as_gauge(gauge: Any) -> Gauge:
     if gauge is None:
         return "none"
     if not isinstance(gauge, GaugeStage | list | tuple):
-        return one_of(gauge, GAUGE_NAMES, "gauge")
+        if reference_gate(gauge):
+            return str(gauge)
+        return one_of(gauge, (*GAUGE_NAMES, f"{_RELATIVE}GATE"), "gauge")
     stages = (gauge,) if isinstance(gauge, GaugeStage) else tuple(gauge)
     for stage in stages:
         instance(stage, GaugeStage, "Each stage of a gauge")
     return stages or "none"
+
+
+def reference_gate(gauge: Any) -> str | None:
+    """Return the gate that a gauge such as ``"relative to sx"`` names."""
+    named = isinstance(gauge, str) and gauge.startswith(_RELATIVE)
+    return gauge.removeprefix(_RELATIVE) or None if named else None
 
 
 def _weight(value: Any) -> float:
