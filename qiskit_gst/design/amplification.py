@@ -6,7 +6,10 @@ transfer matrix, flattened.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import product
+from operator import iadd
+from typing import Any
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -37,17 +40,49 @@ class Twirl:
         vectors: The eigenvectors, as columns.
         left: The a of each B_k.
         right: The b of each B_k.
-        jacobian: Shape (commutant, directions).
+        parts: For each free gate of the germ, its columns and the Jacobian's entries there.
+        size: The number of directions.
     """
 
     angles: Array
     vectors: Array
     left: Array
     right: Array
-    jacobian: Array
+    parts: list[tuple[slice, Array]]
+    size: int
+
+    @property
+    def jacobian(self) -> Array:
+        """Shape (commutant, directions). It is zero on the gates that the germ does not play."""
+        jacobian = np.zeros((len(self.left), self.size))
+        for columns, part in self.parts:
+            jacobian[:, columns] = part
+        return jacobian
+
+    @cached_property
+    def _single_parts(self) -> list[tuple[slice, Array]]:
+        return [(columns, part.astype(np.float32)) for columns, part in self.parts]
+
+    def _parts_like(self, array: Array) -> list[tuple[slice, Array]]:
+        return self._single_parts if array.dtype == np.float32 else self.parts
+
+    def sandwich(self, covariance: Array) -> tuple[Array, Array]:
+        """Return J C and J C Jᵀ, in the precision of C."""
+        parts, count = self._parts_like(covariance), len(self.left)
+        if not parts:
+            parts = [(slice(0), np.zeros((count, 0), covariance.dtype))]
+        images = reduce(iadd, (part @ covariance[columns] for columns, part in parts))
+        return images, reduce(iadd, (images[:, columns] @ part.T for columns, part in parts))
+
+    def add_information(self, information: Array, rows: Array) -> None:
+        """Add (r J)ᵀ r J to ``information``, for the rows r over the commutant."""
+        flat = rows.reshape(-1, len(self.left))
+        seen = [(columns, flat @ part) for columns, part in self._parts_like(information)]
+        for (these, left), (those, right) in product(seen, repeat=2):
+            information[these, those] += left.T @ right
 
     def response(
-        self, states: Array, effects: Array, power: int, limit: bool
+        self, states: Array, effects: Array, power: int, limit: bool, dtype: Any = np.float64
     ) -> tuple[Array, Array]:
         """Return the probabilities (pairs, outcomes), and their derivative by p x.
 
@@ -56,7 +91,7 @@ class Twirl:
         """
         before = states @ self.vectors.conj()
         after = effects @ self.vectors * np.exp(1j * power * self.angles)
-        probabilities = np.einsum("sa,moa->smo", before, after).real
+        probabilities = (before @ after.reshape(-1, after.shape[2]).T).real
         split = np.angle(np.exp(1j * (self.angles[self.right] - self.angles[self.left])))
         if limit:
             average = np.abs(split) < _DEGENERATE
@@ -64,8 +99,10 @@ class Twirl:
             # The mean of exp(i n split) over the repeats n.
             size = np.sinc(power * split / (2 * np.pi)) / np.sinc(split / (2 * np.pi))
             average = size * np.exp(0.5j * (power - 1) * split)
-        leaving = after[None, ..., self.left] * average
-        slopes = _real_pairing(leaving, before[:, None, None, self.right])
+        leaving, entering = after[..., self.left] * average, before[:, None, None, self.right]
+        # (Re + Im)(a b), in real arithmetic.
+        slopes = leaving.real.astype(dtype) * (entering.real + entering.imag).astype(dtype)
+        slopes += leaving.imag.astype(dtype) * (entering.real - entering.imag).astype(dtype)
         shape = (-1, effects.shape[1])
         return probabilities.reshape(shape), slopes.reshape(*shape, len(self.left))
 
@@ -81,7 +118,12 @@ class Amplifier:
     @cached_property
     def gauge(self) -> Array:
         """Orthonormal rows: the directions made by the gauge that commutes with the fixed gates."""
-        return gate_gauge(self.layout, self.layout.ideal, _GAUGE_TOLERANCE)
+        return gate_gauge(self.layout, self.layout.ideal, _GAUGE_TOLERANCE, first_row=1)
+
+    @cached_property
+    def gauge_projector(self) -> Array:
+        """The projector on those directions. Added to an information, it leaves only the gaps."""
+        return self.gauge.T @ self.gauge
 
     @property
     def amplifiable(self) -> int:
@@ -108,11 +150,12 @@ class Amplifier:
         # (Re + Im)(a b) as one real product, summed over the places where a gate is played.
         after = np.concatenate([after.real, after.imag], axis=2)
         before = np.concatenate([before.real + before.imag, before.real - before.imag], axis=1)
-        jacobian = np.zeros((len(left), len(layout.free_gates), width - 1, width))
+        parts, entries = [], width * (width - 1)
         for k, name in enumerate(layout.free_gates):
             if places := [place for place, played in enumerate(germ * 2) if played == name]:
-                jacobian[:, k] = after[:, :, places] @ before[:, places]
-        return Twirl(angles, vectors, left, right, jacobian.reshape(len(left), self.size))
+                part = (after[:, :, places] @ before[:, places]).reshape(-1, entries)
+                parts.append((slice(k * entries, (k + 1) * entries), part))
+        return Twirl(angles, vectors, left, right, parts, self.size)
 
     def _eigensystem(self, germ: Word) -> tuple[Array, Array]:
         """Diagonalise the germ's unitary. Its transfer matrix has the eigenvectors |i⟩⟨j|."""
@@ -127,23 +170,22 @@ class Amplifier:
         rows = operator_basis(d).reshape(d * d, -1).conj()
         return (phases[:, None] - phases).ravel(), rows @ units
 
-    def information(self, rows: Array) -> Array:
-        """Return rowsᵀ rows, with the gauge filled in so that only a gap makes it singular."""
-        stacked = np.concatenate([rows, self.gauge])
-        return stacked.T @ stacked
-
-    def germ_rows(self, germs: Iterable[Word]) -> Array:
-        """Return the stacked Jacobians of ``germs``, per gate played."""
-        rows = [self.twirl(germ).jacobian / len(germ) for germ in germs]
-        return np.concatenate([np.empty((0, self.size)), *rows])
+    def unamplified(self, germs: Iterable[Word]) -> Array:
+        """Return orthonormal rows that span what ``germs`` leave out, with all fiducial pairs."""
+        information = self.gauge_projector.copy()
+        for germ in germs:
+            twirl = self.twirl(germ)
+            twirl.add_information(information, np.eye(len(twirl.left)) / len(germ))
+        return gaps(information)
 
 
 _SCHUR = get_lapack_funcs("gees", dtype=complex)
 
 
-def gate_gauge(layout: Layout, elements: Array, tolerance: float) -> Array:
+def gate_gauge(layout: Layout, elements: Array, tolerance: float, first_row: int = 0) -> Array:
     """Return orthonormal rows that span the directions in which the gauge moves the free gates."""
-    moves = layout.split(layout.gauge_directions(elements, gauge_generators(layout)))[0][:, :, 1:]
+    directions = layout.gauge_directions(elements, gauge_generators(layout))
+    moves = layout.split(directions)[0][:, :, first_row:]
     flat = moves.reshape(len(moves), int(np.prod(moves.shape[1:])))
     _, sizes, rows = np.linalg.svd(flat, full_matrices=False)
     return rows[sizes > tolerance]
@@ -157,7 +199,3 @@ def gaps(information: Array) -> Array:
         values, vectors = np.linalg.eigh(information)
         return vectors.T[values < AMPLIFIED]
     return information[:0]
-
-
-def _real_pairing(a: Array, b: Array) -> Array:
-    return a.real * (b.real + b.imag) + a.imag * (b.real - b.imag)

@@ -8,11 +8,11 @@ import numpy as np
 from qiskit_gst.core.basis import Array, basis_labels
 from qiskit_gst.core.checks import listing
 from qiskit_gst.core.sequences import Word
-from qiskit_gst.design.amplification import Amplifier, gaps
-from qiskit_gst.design.depths import BaseCircuit
+from qiskit_gst.design.amplification import Amplifier
+from qiskit_gst.design.collapses import collapse_gaps, unitary_part
+from qiskit_gst.design.depths import BaseCircuit, Plaquette
 from qiskit_gst.design.fiducials import Side, direction_names
-from qiskit_gst.design.pairs import Probe
-from qiskit_gst.design.request import Plaquette
+from qiskit_gst.design.greedy import Probe
 from qiskit_gst.exceptions import public
 from qiskit_gst.forward.layout import Layout
 
@@ -30,7 +30,7 @@ class DesignCheck:
         required_span: The d² directions that the states, and the effects, must span.
         prep_span: The directions spanned by the states that the fiducials prepare.
         meas_span: The directions spanned by the effects that they measure.
-        amplifiable: The directions of the free gates that are not gauge.
+        amplifiable: The directions of the free unitary gates that are not gauge.
         amplified: Those that the deepest circuits amplify, with the fiducial pairs that are kept.
         missing: A sentence for each thing that is lacking.
     """
@@ -75,7 +75,7 @@ def fiducial_gaps(side: Side, fiducials: Sequence[Word]) -> list[str]:
 
 def germ_gaps(amplifier: Amplifier, germs: Sequence[Word]) -> list[str]:
     """Name what the germs would not amplify even with all fiducial pairs."""
-    missing = gaps(amplifier.information(amplifier.germ_rows(germs)))
+    missing = amplifier.unamplified(germs)
     if not len(missing):
         return []
     return [f"The germs do not amplify {_described(missing, amplifier.layout)}."]
@@ -88,7 +88,9 @@ def check_design(
     germs: Sequence[Word],
     blocks: Sequence[Plaquette],
 ) -> DesignCheck:
-    """Check the circuits in ``blocks``, at the unitary gates of ``layout``."""
+    """Check the circuits in ``blocks``, at the ideal gates of ``layout``."""
+    untested, layout = collapse_gaps(layout, blocks), unitary_part(layout)
+    germs = [germ for germ in germs if layout.target.gates.keys() >= set(germ)]
     amplifier, sides = Amplifier(layout), (Side(layout, True), Side(layout, False))
     deepest: Mapping[Word, Plaquette] = {
         block[0]: block for block in sorted(blocks, key=lambda block: block[1]) if block[0] in germs
@@ -116,7 +118,7 @@ def check_design(
         meas_span=layout.width - len(sides[1].unreached(meas)),
         amplifiable=amplifier.amplifiable,
         amplified=amplifier.amplifiable - len(unseen),
-        missing=tuple(missing),
+        missing=(*missing, *untested),
     )
 
 

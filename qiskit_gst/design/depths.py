@@ -15,6 +15,9 @@ MAX_DEPTHS = 64
 # Where "auto" stops for gates that report little or no error.
 AUTO_CEILING = 8192
 
+# A germ, its power, and the fiducial pairs around it. None stands for all of them.
+Plaquette = tuple[Word, int, tuple[int, ...] | None]
+
 
 @dataclass(frozen=True)
 class BaseCircuit:

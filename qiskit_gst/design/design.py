@@ -1,30 +1,45 @@
 """The experiment design: which circuits to run."""
 
+import json
+from bisect import bisect_left
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, Self
 
 from qiskit_gst.core import checks
-from qiskit_gst.core.gate_set import GateSet
+from qiskit_gst.core.gate_set import GateSet, branches
 from qiskit_gst.core.sequences import GateSequence, Word, as_word, sequence_key
 from qiskit_gst.core.serialization import Serializable
 from qiskit_gst.core.threads import one_blas_thread
+from qiskit_gst.design.budget import Clock, Task, Workload, checked_seconds, spend, timing
+from qiskit_gst.design.collapses import (
+    COLLAPSE_DEPTH,
+    collapse_blocks,
+    collapse_gaps,
+    collapse_germs,
+)
 from qiskit_gst.design.completeness import DesignCheck, check_design, fiducial_gaps, germ_gaps
-from qiskit_gst.design.depths import AUTO_CEILING, checked_depth, depth_ladder, useful_depth
+from qiskit_gst.design.depths import (
+    AUTO_CEILING,
+    MAX_DEPTH,
+    Plaquette,
+    checked_depth,
+    depth_ladder,
+    useful_depth,
+)
 from qiskit_gst.design.error_rates import decay_rates, error_rates
 from qiskit_gst.design.fiducials import Side, known_gates
 from qiskit_gst.design.forecast import (
-    DEFAULT_GATE_ERROR,
     Forecast,
+    assumed_errors,
     assumed_gate_set,
     forecast_design,
 )
 from qiskit_gst.design.pairs import REDUCTIONS
 from qiskit_gst.design.request import (
     MAX_CIRCUITS,
-    Plaquette,
     Search,
     Words,
     circuit_blocks,
@@ -39,6 +54,13 @@ _DEFAULT_FRACTION = 0.25
 _LISTED = 12
 
 
+class _Unset(int):
+    """A default that can be told from the same number given."""
+
+
+_USUAL_SHOTS = _Unset(1000)
+
+
 @public
 @dataclass(frozen=True, repr=False)
 class Design(Serializable):
@@ -51,6 +73,7 @@ class Design(Serializable):
         meas_fiducials: The gates played after it. One may end with a measurement's name.
         germs: The short circuits that are repeated.
         depths: At depth L, a germ of n gates is repeated L // n times.
+        shots: The shots for each circuit, if a time budget chose them.
     """
 
     target: GateSet
@@ -62,6 +85,7 @@ class Design(Serializable):
     _blocks: tuple[Plaquette, ...]
     # The gates that were designed for. They differ from the target if they came from an estimate.
     _unitaries: GateSet
+    shots: int | None = None
 
     @classmethod
     def create(
@@ -82,13 +106,18 @@ class Design(Serializable):
         backend: Any = None,
         physical_qubits: Iterable[int] | None = None,
         gate_errors: Mapping[str, float] | None = None,
+        time_budget: float | None = None,
+        gate_durations: Mapping[str, float] | float | None = None,
+        shot_overhead: float | None = None,
+        job_overhead: float | None = None,
+        spam_error: float | None = None,
         **unknown: Any,
     ) -> "Design":
         """Design an experiment that measures every error of a gate set.
 
         Args:
             target: A ``GateSet``, or an earlier ``Estimate``. Noisy gates stand for their nearest
-                unitaries.
+                unitaries. It may hold mid-circuit measurements and resets.
             max_depth: The most gates between the fiducials. ``"auto"`` stops each germ where
                 decoherence ends its gain, and needs ``backend`` or ``gate_errors``.
             fixed_gates: Gates taken to be exact, such as a virtual Z. Default: none, or those of
@@ -104,13 +133,22 @@ class Design(Serializable):
             pair_reduction: ``"per_germ"`` chooses fiducial pairs for each germ and depth,
                 ``"global"`` chooses one set for all, ``"random"`` draws them, and None keeps all.
             pair_fraction: The share of pairs that ``"random"`` draws. Default: a quarter.
-            backend: A ``BackendV2`` whose reported errors decide ``max_depth="auto"``.
+            backend: A ``BackendV2`` whose reported errors decide ``max_depth="auto"``, and with
+                its durations ``time_budget``.
             physical_qubits: The backend's qubits that the gates act on.
             gate_errors: Average gate infidelities by gate name, which override the backend's.
+            time_budget: Seconds of processor time. It chooses the depths, the circuits and
+                ``shots``, and ``max_depth`` is then only a ceiling. The rest serve it alone.
+            gate_durations: Seconds by gate name, or for every free gate. Default: the backend's.
+            shot_overhead: The seconds of a shot beside its gates: repetition delay, reset and
+                readout. Default: the backend's.
+            job_overhead: The seconds charged for each job. Default: 2 with a backend, or else 0.
+            spam_error: The chance that the empty circuit gives a wrong outcome.
             unknown: Refused.
 
         Raises:
-            GSTError: If the gates cannot be informationally complete, or are too large.
+            GSTError: If the gates cannot be informationally complete or are too large, or if the
+                time budget is too small.
         """
         checks.no_more_options(unknown, "Design.create")
         ideal, layout = unitary_target(target, fixed_gates)
@@ -118,20 +156,37 @@ class Design(Serializable):
         fraction = _checked_fraction(pair_reduction, pair_fraction)
         limits = germ_limits(germ_depths, layout)
         rates = error_rates(layout, backend, physical_qubits, gate_errors)
-        deepest, decay = None, None
-        if isinstance(max_depth, str):
-            checks.one_of(max_depth, ["auto"], "max_depth")
-            deepest, decay = AUTO_CEILING if depths is None else None, decay_rates(layout, rates)
-        elif max_depth is not None:
-            deepest = checked_depth(max_depth, "max_depth")
-        ladder = depth_ladder(deepest, depth_base, depths)
-
-        preps, meas, chosen = fiducials_and_germs(request)
-        stops = _stops(chosen, ladder, limits, decay)
-        _warn_of_gaps(request, layout, preps, meas)
-        ladder = tuple(sorted({min(depth, max(stops, default=1)) for depth in ladder}))
-        blocks = circuit_blocks(request, stops, ladder, pair_reduction, fraction)
-        return cls(ideal, layout.fixed_gates, preps, meas, chosen, ladder, blocks, layout.target)
+        auto = isinstance(max_depth, str) and bool(checks.one_of(max_depth, ["auto"], "max_depth"))
+        deepest = None if auto or max_depth is None else checked_depth(max_depth, "max_depth")
+        times = gate_durations, shot_overhead, job_overhead
+        if time_budget is not None:
+            if depths is not None or limits or depth_base != 2 or pair_reduction != "per_germ":
+                raise GSTError(
+                    "time_budget chooses the depths and the pairs: give no depths, depth_base, "
+                    "germ_depths or pair_reduction with it."
+                )
+            seconds = checked_seconds(time_budget, "time_budget", positive=True)
+            workload, clock = timing(layout, rates, backend is not None, spam_error, *times)
+            task = _task(ideal, layout, request, [workload], deepest)
+            design = spend(seconds, [task], clock, deepest or AUTO_CEILING)[0]
+        elif any(value is not None for value in (*times, spam_error)):
+            raise GSTError(
+                "gate_durations, shot_overhead, job_overhead and spam_error apply only with "
+                "time_budget."
+            )
+        else:
+            decay = decay_rates(request.layout(), rates) if auto else None
+            ladder = depth_ladder(
+                AUTO_CEILING if auto and depths is None else deepest, depth_base, depths
+            )
+            germs = fiducials_and_germs(request)[2]
+            stops = _stops((*germs, *_collapse_germs(request, layout)), ladder, limits, decay)
+            ladder = tuple(sorted({min(d, max(stops.values(), default=1)) for d in ladder}))
+            own = tuple(stops.pop(germ) for germ in germs)
+            blocks = circuit_blocks(request, own, ladder, pair_reduction, fraction)
+            design = _assemble(ideal, layout, request, stops, ladder, bool(pair_reduction), blocks)
+        _warn_of_gaps(request, layout, design)
+        return design
 
     @cached_property
     def sequences(self) -> tuple[GateSequence, ...]:
@@ -148,7 +203,7 @@ class Design(Serializable):
     @one_blas_thread()
     def forecast(
         self,
-        shots: int = 1000,
+        shots: int = _USUAL_SHOTS,
         *,
         backend: Any = None,
         physical_qubits: Iterable[int] | None = None,
@@ -160,10 +215,11 @@ class Design(Serializable):
         """Predict the experiment's size and each gate's error bars, before anything is run.
 
         The Fisher information diverges at the ideal target, so some noise must be assumed. Unless
-        it is given, each free gate depolarises with infidelity 0.001 and the SPAM error is 0.01.
+        it is given, each free gate depolarises with infidelity 0.001 and the SPAM error is 0.01,
+        as is the error of a mid-circuit measurement or a reset.
 
         Args:
-            shots: Shots for each circuit.
+            shots: Shots for each circuit. Default: those that a time budget chose, or else 1000.
             backend: A ``BackendV2`` whose reported gate and readout errors are assumed.
             physical_qubits: The backend's qubits that the gates act on.
             gate_errors: Average gate infidelities by gate name, which override the backend's.
@@ -172,15 +228,18 @@ class Design(Serializable):
             unknown: Refused.
         """
         checks.no_more_options(unknown, "Design.forecast")
+        shots = self.shots if shots is _USUAL_SHOTS and self.shots else shots
         shots, layout = checks.whole_number(shots, "shots"), Layout(self.target, self.fixed_gates)
         if gate_set is None:
             rates = error_rates(layout, backend, physical_qubits, gate_errors)
             spam = None if spam_error is None else checks.fraction(spam_error, "spam_error")
             unknown_errors = [name for name in layout.free_gates if name not in rates.gates]
             if backend is not None and unknown_errors:
+                assumed = {assumed_errors(layout, rates)[name] for name in unknown_errors}
                 warn(
                     f"The backend reports no error for {checks.listing(unknown_errors)}, so the "
-                    f"forecast assumes {DEFAULT_GATE_ERROR}. Give gate_errors to change that."
+                    f"forecast assumes {' and '.join(map(str, sorted(assumed)))}. Give gate_errors "
+                    "to change that."
                 )
             gate_set = assumed_gate_set(Layout(self._unitaries, self.fixed_gates), rates, spam)
         elif any(v is not None for v in (backend, physical_qubits, gate_errors, spam_error)):
@@ -216,9 +275,10 @@ class Design(Serializable):
         counts = Counter(
             next(depth for depth in self.depths if depth >= s.depth) for s in self.sequences
         )
+        shots = f", at {self.shots:,} shots each" if self.shots else ""
         return "\n".join(
             [
-                f"GST design of {len(self.sequences):,} circuits for {', '.join(gates)}",
+                f"GST design of {len(self.sequences):,} circuits for {', '.join(gates)}{shots}",
                 words("Preparation fiducials", self.prep_fiducials),
                 words("Measurement fiducials", self.meas_fiducials),
                 words("Germs", self.germs),
@@ -236,6 +296,7 @@ class Design(Serializable):
             "meas_fiducials": list(map(list, self.meas_fiducials)),
             "germs": list(map(list, self.germs)),
             "depths": list(self.depths),
+            "shots": self.shots,
             # Pair k is preparation fiducial k // M with measurement fiducial k % M, of M.
             "bases": [
                 {
@@ -249,7 +310,7 @@ class Design(Serializable):
 
     @classmethod
     def _decode(cls, value: dict[str, Any]) -> Self:
-        target = GateSet._decode(value["target"])
+        target = _with_defaults(GateSet._decode(value["target"]), value)
         layout = Layout(target, value["fixed_gates"])
         preps = Side(layout, True).accept(value["prep_fiducials"], "the saved design")
         meas = Side(layout, False).accept(value["meas_fiducials"], "the saved design")
@@ -263,7 +324,89 @@ class Design(Serializable):
         for germ in [*germs, *(block[0] for block in blocks)]:
             known_gates(germ, layout, "the saved design")
         unitaries = GateSet._decode(value["unitaries"]) if value["unitaries"] else target
-        return cls(target, layout.fixed_gates, preps, meas, germs, depths, blocks, unitaries)
+        unitaries = _with_defaults(unitaries, value)
+        shots = None if value.get("shots") is None else checks.whole_number(value["shots"], "shots")
+        return cls(target, layout.fixed_gates, preps, meas, germs, depths, blocks, unitaries, shots)
+
+
+def designs_within(
+    seconds: float,
+    workloads: Sequence[Workload],
+    clock: Clock,
+    *,
+    max_depth: int | None = None,
+    seed: checks.Seed = None,
+    shots: int | None = None,
+    exact_time: Callable[[tuple[Design, ...], int], float] | None = None,
+) -> tuple[Design, ...]:
+    """Return a design for each of some qubits or pairs that play in the same shots.
+
+    Those with the same gates share one design, and all have the same ``shots``.
+
+    Args:
+        seconds: The budget of processor time.
+        workloads: The qubits or pairs.
+        clock: What the processor charges.
+        max_depth: A ceiling on the depth.
+        seed: Varies the search.
+        shots: The shots, if they are not to be chosen.
+        exact_time: The time of some designs and shots, where ``clock`` only estimates it.
+
+    Raises:
+        GSTError: If nothing fits. It gives the least budget that would do.
+    """
+    seconds = checked_seconds(seconds, "time_budget", positive=True)
+    deepest = None if max_depth is None else checked_depth(max_depth, "max_depth")
+    keys = [json.dumps([load.target._encode(), load.fixed_gates]) for load in workloads]
+    tasks, distinct = [], list(dict.fromkeys(keys))
+    for key in distinct:
+        loads = [load for load, own in zip(workloads, keys, strict=True) if own == key]
+        ideal, layout = unitary_target(loads[0].target, loads[0].fixed_gates)
+        request = Search.checked(layout, None, None, None, seed)
+        tasks.append(_task(ideal, layout, request, loads, deepest))
+
+    def for_each(designs: Sequence[Design]) -> tuple[Design, ...]:
+        return tuple(designs[distinct.index(key)] for key in keys)
+
+    time = (lambda designs, n: exact_time(for_each(designs), n)) if exact_time else None
+    return for_each(spend(seconds, tasks, clock, deepest or AUTO_CEILING, shots, time))
+
+
+def _task(
+    ideal: GateSet, layout: Layout, request: Search, loads: Sequence[Workload], deepest: int | None
+) -> Task[Design]:
+    stops = dict.fromkeys(
+        _collapse_germs(request, layout), min(COLLAPSE_DEPTH, deepest or MAX_DEPTH)
+    )
+    ladder = depth_ladder(deepest or AUTO_CEILING, 2, None)
+
+    def build(blocks: tuple[Plaquette, ...], shots: int) -> Design:
+        design = _assemble(ideal, layout, request, stops, ladder, True, blocks)
+        reached = max(len(germ) * power for germ, power, _ in design._blocks)
+        return replace(design, depths=ladder[: bisect_left(ladder, reached) + 1], shots=shots)
+
+    return Task(request, loads, build)
+
+
+def _collapse_germs(request: Search, layout: Layout) -> Words:
+    return collapse_germs(layout) if request.germs is None else request.collapse_germs
+
+
+def _assemble(
+    ideal: GateSet,
+    layout: Layout,
+    request: Search,
+    stops: Mapping[Word, int],
+    depths: tuple[int, ...],
+    reduce: bool,
+    blocks: tuple[Plaquette, ...],
+) -> Design:
+    """Add the circuits of the germs in ``stops``, which measure or reset, to ``blocks``."""
+    preps, meas, germs = fiducials_and_germs(request)
+    blocks += collapse_blocks(layout, stops, depths, (len(preps), len(meas)), reduce)
+    blocks = tuple(sorted(blocks, key=lambda block: bisect_left(depths, len(block[0]) * block[1])))
+    germs = (*germs, *stops)
+    return Design(ideal, layout.fixed_gates, preps, meas, germs, depths, blocks, layout.target)
 
 
 @lru_cache(maxsize=16)
@@ -287,9 +430,23 @@ def _block(base: dict[str, Any], pair_count: int, deepest: int) -> Plaquette:
     return germ, power, pairs
 
 
+def _with_defaults(gate_set: GateSet, saved: dict[str, Any]) -> GateSet:
+    """Put first the preparation and the measurement that no fiducial names.
+
+    Format 1 loses the order of a gate set if its keys are sorted.
+    """
+    named = {name for word in saved["prep_fiducials"] + saved["meas_fiducials"] for name in word}
+    preparations, measurements = (
+        dict(sorted(natives.items(), key=lambda item: item[0] in named))
+        for natives in (gate_set.preparations, gate_set.measurements)
+    )
+    return GateSet({**gate_set.gates, **gate_set.instruments}, preparations, measurements)
+
+
 def _shape(gate_set: GateSet) -> tuple[Any, ...]:
     outcomes = {name: set(effects) for name, effects in gate_set.measurements.items()}
-    return gate_set.dimension, set(gate_set.gates), set(gate_set.preparations), outcomes
+    gates = {name: set(branches(gate_set, name)) for name in gate_set.gates}
+    return gate_set.dimension, gates, set(gate_set.preparations), outcomes
 
 
 def _checked_fraction(reduction: Any, fraction: Any) -> float:
@@ -304,22 +461,31 @@ def _checked_fraction(reduction: Any, fraction: Any) -> float:
 
 def _stops(
     germs: Words, depths: Sequence[int], limits: dict[Word, int], decay: dict[str, float] | None
-) -> tuple[int, ...]:
+) -> dict[Word, int]:
     """Return each germ's maximum depth."""
     if strangers := [germ for germ in limits if germ not in germs]:
         raise GSTError(
             f"germ_depths names {checks.listing(strangers)}, which the design does not have. "
             f"Its germs are {checks.listing(germs)}."
         )
-    own = [depths[-1] if decay is None else useful_depth(germ, decay, depths) for germ in germs]
-    return tuple(min(stop, limits.get(germ, stop)) for germ, stop in zip(germs, own, strict=True))
+    stops = {}
+    for germ in germs:
+        if decay is None:
+            stops[germ] = depths[-1]
+        elif decay.keys() >= set(germ):
+            stops[germ] = useful_depth(germ, decay, depths)
+        else:
+            stops[germ] = min(COLLAPSE_DEPTH, depths[-1])
+    return {germ: min(stop, limits.get(germ, stop)) for germ, stop in stops.items()}
 
 
 @one_blas_thread()
-def _warn_of_gaps(request: Search, layout: Layout, preps: Words, meas: Words) -> None:
+def _warn_of_gaps(request: Search, layout: Layout, design: Design) -> None:
     """Warn rather than refuse, since the user may want a partial experiment."""
-    found = fiducial_gaps(Side(layout, True), preps) + fiducial_gaps(Side(layout, False), meas)
-    if request.germs:
+    found = fiducial_gaps(Side(layout, True), design.prep_fiducials)
+    found += fiducial_gaps(Side(layout, False), design.meas_fiducials)
+    if request.germs is not None:
         found += germ_gaps(request.amplifiers()[0], request.germs)
+        found += collapse_gaps(layout, [(germ, 2, None) for germ in request.collapse_germs])
     if found:
         warn(" ".join(["The design is incomplete.", *found]))

@@ -1,14 +1,15 @@
 """Germ selection: a small set of short circuits that amplifies every direction."""
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import get_lapack_funcs
 
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.sequences import Word
-from qiskit_gst.design.amplification import Amplifier, gaps
+from qiskit_gst.design.amplification import AMPLIFIED, Amplifier
 from qiskit_gst.design.fiducials import quarter_turn
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.forward.layout import Layout
@@ -17,6 +18,8 @@ from qiskit_gst.forward.layout import Layout
 _WORTH = 2.0
 # Or it must help a direction with more than this variance. A gate's own germ leaves 1.
 _WEAK = 8.0
+# The most directions of a gate set for which the search takes no short cuts.
+_SMALL = 100
 _SKETCH = 8
 _FINALISTS = 3
 # Each round's longest candidate, and the information that it assumes on every direction. A round
@@ -27,7 +30,7 @@ _ROUNDS = ((6, 1e-4), (10, 1e-4), (16, 1e-6), (24, 1e-8))
 def scenarios(layout: Layout, robust: bool, rng: np.random.Generator) -> list[Amplifier]:
     """Return the gate sets at which a design must work: the target, and if robust some near it."""
     target = Amplifier(layout)
-    copies = 0 if not robust else 3 if target.size <= 100 else 1
+    copies = 0 if not robust else 3 if target.size <= _SMALL else 1
     return [target, *(target.perturbed(rng) for _ in range(copies))]
 
 
@@ -57,7 +60,9 @@ def _complete(
         for search in searches:
             search.sketch(pool, rng)
         _grow(germs, pool, searches, _WEAK if amplifiers[0].layout is layout else np.inf, rng)
-        missing = [gaps(a.information(a.germ_rows(germs))) for a in amplifiers]
+        # One direction left out would alone have twice this variance.
+        doubtful = [s for s in searches if s.variance() > 0.5 / (prior + AMPLIFIED)]
+        missing = [search.amplifier.unamplified(germs) for search in doubtful]
         if not any(map(len, missing)):
             return
     raise GSTError(
@@ -70,8 +75,12 @@ class _Search:
     """The covariance that the germs so far leave at one gate set, and what others would add."""
 
     def __init__(self, amplifier: Amplifier, germs: Sequence[Word], prior: float) -> None:
-        self._amplifier, self.prior, gauge = amplifier, prior, amplifier.gauge
-        self.covariance = (np.eye(amplifier.size) - gauge.T @ gauge) / prior
+        self.amplifier, self.prior = amplifier, prior
+        # Single precision halves the time, and resolves variances from 1 to the first prior's.
+        dtype = np.float32 if amplifier.size > _SMALL and prior >= _ROUNDS[0][1] else np.float64
+        unknown = np.eye(amplifier.size) - amplifier.gauge_projector
+        self.covariance = (unknown / prior).astype(dtype)
+        self._twirl = lru_cache(maxsize=16)(amplifier.twirl)
         self._sketches: Array = np.empty(0)
         for germ in germs:
             self.add(self.reduction(germ))
@@ -79,35 +88,37 @@ class _Search:
     def variance(self) -> float:
         return float(np.trace(self.covariance))
 
-    def worst_variance(self, rng: np.random.Generator) -> float:
+    def worst_variance(self, start: Array) -> float:
         """Estimate the largest eigenvalue of the covariance, by power iteration."""
-        vector = rng.standard_normal(self._amplifier.size)
+        vector = start.astype(self.covariance.dtype)
         for _ in range(12):
             vector = self.covariance @ (vector / np.linalg.norm(vector))
         return float(np.linalg.norm(vector))
 
     def sketch(self, pool: Sequence[Word], rng: np.random.Generator) -> None:
         """Keep a few random combinations of each candidate's rows, which is enough to rank them."""
-        mixing = rng.standard_normal((_SKETCH, self._amplifier.layout.width**2))
-        self._sketches = np.empty((len(pool), _SKETCH, self._amplifier.size), dtype=np.float32)
+        mixing = rng.standard_normal((_SKETCH, self.amplifier.layout.width**2))
+        self._sketches = np.zeros((len(pool), _SKETCH, self.amplifier.size), dtype=np.float32)
         for sketch, germ in zip(self._sketches, pool, strict=True):
-            rows = self._amplifier.twirl(germ).jacobian
-            sketch[:] = mixing[:, : len(rows)] @ rows / len(germ)
+            for columns, part in self.amplifier.twirl(germ).parts:
+                sketch[:, columns] = mixing[:, : len(part)] @ part / len(germ)
 
     def promise(self, rng: np.random.Generator) -> Array:
         """Estimate |J C²|² for each candidate: how strongly it amplifies the worst directions."""
-        size = self._amplifier.size
-        probes = self.covariance @ (self.covariance @ rng.standard_normal((size, 16)))
+        size = self.amplifier.size
+        probes = rng.standard_normal((size, 16)).astype(self.covariance.dtype)
+        probes = self.covariance @ (self.covariance @ probes)
         probes *= self.variance() / np.linalg.norm(probes)
         images = self._sketches.reshape(-1, size) @ probes.astype(np.float32)
         return np.square(images).reshape(len(self._sketches), -1).sum(axis=1)
 
     def reduction(self, germ: Word) -> Array:
         """Return R such that adding the germ lowers the covariance by RᵀR."""
-        rows = self._amplifier.twirl(germ).jacobian / len(germ)
-        images = rows @ self.covariance
-        factor = np.linalg.cholesky(images @ rows.T + np.eye(len(rows)))
-        return solve_triangular(factor, images, lower=True, check_finite=False)
+        images, overlaps = self._twirl(germ).sandwich(self.covariance)
+        # Information counts for each gate played.
+        overlaps[np.diag_indices(len(overlaps))] += len(germ) ** 2
+        factorize, invert = get_lapack_funcs(("potrf", "trtri"), [overlaps])
+        return invert(factorize(overlaps, lower=True)[0], lower=True)[0] @ images
 
     def add(self, reduction: Array) -> None:
         self.covariance -= reduction.T @ reduction
@@ -127,11 +138,11 @@ def _grow(
         ranking = np.flatnonzero(unused)[np.argsort(-promise[unused], kind="stable")]
         trials = {k: [s.reduction(pool[k]) for s in searches] for k in ranking[:_FINALISTS]}
         gains = {k: sum(np.vdot(r, r) for r in reductions) for k, reductions in trials.items()}
-        best = next(k for k in gains if gains[k] >= max(gains.values()) * (1 - 1e-6))
-        gain, worst = gains[best], searches[0].worst_variance(rng)
+        best = next(k for k in gains if gains[k] >= max(gains.values()) * (1 - 1e-5))
+        gain, start = gains[best], rng.standard_normal(searches[0].amplifier.size)
         fills_gap = gain > 0.1 / searches[0].prior
         pays = gain * len(germs) > _WORTH * sum(search.variance() for search in searches)
-        if not (fills_gap or pays or (worst > weak and gain > worst / 2)):
+        if not (fills_gap or pays or weak < searches[0].worst_variance(start) < 2 * gain):
             return
         for search, reduction in zip(searches, trials[best], strict=True):
             search.add(reduction)

@@ -127,6 +127,19 @@ def test_round_trips(name):
         design.germs = ()
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_sorted_keys_keep_the_default_preparation_and_measurement(version):
+    spam = gate_sets.two_spam()
+    measurements = dict(reversed(spam.measurements.items()))
+    design = Design.create(GateSet(spam.gates, spam.preparations, measurements), max_depth=4)
+    saved = design.__json_encode__() | {"format_version": version}
+    if version == 1:
+        saved["target"] = {k: saved["target"][k] for k in ("gates", "preparations", "measurements")}
+    loaded = Design.__json_decode__(json.loads(json.dumps(saved, sort_keys=True)))
+    assert loaded == design
+    assert loaded.target.probabilities(()) == design.target.probabilities(())
+
+
 def saved_design(**changes):
     return {
         "format_version": 1,
@@ -213,9 +226,9 @@ def test_gate_sets_that_cannot_be_served_are_refused(gates, message):
 
 
 def test_a_gate_far_from_any_unitary_is_refused():
-    reset = Kraus([np.array([[1, 0], [0, 0]]), np.array([[0, 1], [0, 0]])])
-    with pytest.raises(GSTError, match="'reset' is not unitary"):
-        Design.create(GateSet.from_channels({"x": RX, "y": RY, "reset": reset}), max_depth=8)
+    dephasing = Kraus([np.diag([1, 0]), np.diag([0, 1])])
+    with pytest.raises(GSTError, match="'wait' is not unitary"):
+        Design.create(GateSet.from_channels({"x": RX, "y": RY, "wait": dephasing}), max_depth=8)
 
 
 @pytest.mark.parametrize(

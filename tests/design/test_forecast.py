@@ -1,9 +1,11 @@
+import pickle
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import library as lib
 from qiskit.quantum_info import Operator, average_gate_fidelity
-from qiskit_aer.noise import depolarizing_error
+from qiskit_aer.noise import depolarizing_error, thermal_relaxation_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_gst import Design, GateSet, GSTError, GSTWarning, fit, simulate
@@ -30,6 +32,21 @@ def test_the_cost(design):
     assert (forecast.circuits, forecast.total_shots) == (n := len(design.sequences), 200 * n)
     assert forecast.gate_count == sum(gate != "rz" for s in design.sequences for gate in s)
     assert f"{200 * n:,} shots" in str(forecast)
+
+
+def test_nothing_handed_out_changes_a_forecast_or_a_design(design):
+    forecast = design.forecast()
+    before, bars = str(forecast), forecast.error_bars
+    bars.loc["sx", "entry_std"] = 1
+    bars *= 100
+    assert str(forecast) == str(pickle.loads(pickle.dumps(forecast))) == before
+    for gate_set in (forecast.gate_set, design.target):
+        with pytest.raises(ValueError, match="read-only"):
+            gate_set.gates["sx"][0, 0] = 2
+    for name in ("sequences", "germs", "depths", "prep_fiducials", "meas_fiducials", "fixed_gates"):
+        hash(getattr(design, name))  # Only what cannot change has a hash.
+        with pytest.raises(AttributeError):
+            setattr(design, name, ())
 
 
 def test_the_default_noise_is_as_stated(design):
@@ -92,13 +109,18 @@ def test_instructions_are_recognised_by_their_matrices(backend):
     }
     backend.target["cx"][1, 2].error = 0.123
 
+    def noise(gate, qubit):
+        if gate in backend.target:
+            return depolarizing_error(2 * backend.target[gate][qubit,].error, 1)
+        coherence = backend.target.qubit_properties[qubit]
+        return thermal_relaxation_error(coherence.t1, coherence.t2, gate)
+
     def pair(low, high):
-        errors = (backend.target[g][q,].error if g else 0 for g, q in ((low, 2), (high, 1)))
-        first, second = (depolarizing_error(2 * error, 1).to_quantumchannel() for error in errors)
+        first, second = noise(low, 2).to_quantumchannel(), noise(high, 1).to_quantumchannel()
         return 1 - average_gate_fidelity(first.expand(second), Operator(np.eye(4)))
 
     expected = {
-        "a": pair(None, "sx"),
+        "a": pair(backend.target["sx"][1,].duration, "sx"),
         "b": 0.123,
         "c": 0,
         "d": pair("sx", "x"),

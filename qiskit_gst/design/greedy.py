@@ -1,0 +1,249 @@
+"""The greedy choice of circuits: each time, the one that lowers a weighted variance most.
+
+Pair number k is preparation fiducial k // M with measurement fiducial k % M. Information is
+counted in the limit of many repeats, where a circuit sees only its germ's commutant.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import groupby
+from math import exp
+
+import numpy as np
+from scipy.linalg import lapack
+
+from qiskit_gst.core.basis import Array
+from qiskit_gst.core.sequences import Word
+from qiskit_gst.design.amplification import Amplifier, gaps
+from qiskit_gst.design.depths import BaseCircuit
+from qiskit_gst.design.fiducials import Side
+
+# Shot noise is judged as if this share of the signal survived, so no outcome looks noiseless.
+VISIBILITY = 0.9
+_RIDGE = 1e-4
+# Near eigenvalues act as one until the repeats have drawn their phases this far apart.
+_NEAR, _UNRESOLVED = 0.1, 2.0
+
+Selection = dict[BaseCircuit, list[int]]
+
+
+class Probe:
+    """How the circuits of a design respond to the amplified directions, at one gate set.
+
+    Args:
+        amplifier: The gate set's unitaries.
+        preps: The preparation fiducials.
+        meas: The measurement fiducials.
+        bases: The base circuits.
+        decay: The η by which each gate shrinks the signal, as exp(-η). Default: none.
+        visibility: The share of the signal that survives preparation and measurement.
+    """
+
+    def __init__(
+        self,
+        amplifier: Amplifier,
+        preps: Sequence[Word],
+        meas: Sequence[Word],
+        bases: Sequence[BaseCircuit],
+        decay: Mapping[str, float] | None = None,
+        visibility: float = VISIBILITY,
+    ) -> None:
+        self.amplifier, self._decay, self._visibility = amplifier, decay or {}, visibility
+        self.twirls = {
+            base.germ: amplifier.twirl(base.germ, min(_UNRESOLVED / base.power, _NEAR))
+            for base in bases
+            if base.last
+        }
+        self.pair_count = len(preps) * len(meas)
+        self._states = Side(amplifier.layout, True).vectors(preps)[:, 0]
+        self._effects = Side(amplifier.layout, False).vectors(meas)
+        mixed = self._effects[:, :, 0] / np.sqrt(amplifier.layout.dimension)
+        self._background = np.tile(np.maximum(mixed, 1e-9), (len(preps), 1))
+
+    def rows(self, base: BaseCircuit, depth: int, *, limit: bool = False) -> Array:
+        """Return dp/sqrt(p) over ``depth``, of shape (pairs, outcomes, commutant).
+
+        With ``limit``, count only what goes on being amplified however deep the circuit. That
+        decides completeness, so it is in double precision. Single is enough to rank circuits.
+        """
+        twirl, dtype = self.twirls[base.germ], np.float64 if limit else np.float32
+        ideal, slopes = twirl.response(self._states, self._effects, base.power, limit, dtype)
+        left = exp(-min(base.power * sum(self._decay.get(name, 0) for name in base.germ), 10))
+        contrast = left * self._visibility
+        noisy = contrast * np.maximum(ideal, 0) + (1 - contrast) * self._background
+        slopes *= (left * base.power / depth / np.sqrt(noisy)).astype(dtype)[:, :, None]
+        return slopes
+
+    def unseen(self, selection: Selection) -> Array:
+        """Return orthonormal rows that span what the germs' deepest circuits do not amplify."""
+        information = self.amplifier.gauge_projector.copy()
+        for base, pairs in selection.items():
+            if base.last and pairs:
+                rows = self.rows(base, base.depth, limit=True)[pairs]
+                self.twirls[base.germ].add_information(information, rows)
+        return gaps(information)
+
+
+class Knowledge:
+    """The information gathered so far at one gate set, divided by the current depth squared.
+
+    What is lowered is the trace of its inverse, relative to its present value, times ``share``.
+    """
+
+    def __init__(self, probe: Probe, share: float = 1.0) -> None:
+        self.probe, self.share, self.depth = probe, share, 1
+        amplifier = probe.amplifier
+        # Linear inversion measures every direction about equally well.
+        inversion = probe.pair_count / amplifier.layout.width / 2
+        self.information = np.eye(amplifier.size, dtype=np.float32) * np.float32(inversion)
+
+    @cached_property
+    def _floor(self) -> Array:
+        floor = self.probe.amplifier.gauge_projector.astype(np.float32)
+        floor[np.diag_indices(len(floor))] += _RIDGE
+        return floor
+
+    def deepen(self, depth: int) -> None:
+        """Change the unit of the information."""
+        self.information *= np.float32((self.depth / depth) ** 2)
+        self.depth = depth
+
+    def covariance(self) -> Array:
+        """Return the inverse of the information."""
+        total = self.information + self._floor
+        # Rounding in single precision must not make the matrix indefinite.
+        total[np.diag_indices(len(total))] += 1e-5 * total.diagonal().max()
+        factor, _ = lapack.spotrf(total.T, overwrite_a=True)
+        upper, _ = lapack.spotri(factor, overwrite_c=True)
+        full = upper + upper.T
+        np.fill_diagonal(full, upper.diagonal())
+        return full
+
+    def weights(self, covariance: Array) -> tuple[float, Array | None]:
+        """Return w and K, where Tr[(w + K Kᵀ) C] is the variance to lower."""
+        return self.share / float(np.trace(covariance)), None
+
+
+class _Germ:
+    """One germ's candidate circuits at one gate set, and what each would gain.
+
+    With covariance C and weights W, a circuit with rows r over the germ's Jacobian A lowers Tr W C
+    by about Σ r S rᵀ / (1 + r F rᵀ), where F = A C Aᵀ and S = A C W C Aᵀ.
+    """
+
+    def __init__(self, known: Knowledge, bases: Sequence[BaseCircuit]) -> None:
+        self._known, self._twirl = known, known.probe.twirls[bases[0].germ]
+        parts = [known.probe.rows(base, known.depth) for base in bases]
+        self._rows = np.concatenate(parts) if parts[1:] else parts[0]
+        self._flat = self._rows.reshape(-1, self._rows.shape[2])
+        self._eye = np.eye(self._rows.shape[1], dtype=np.float32)
+        self._ones = np.ones(len(self._eye), dtype=np.float32)
+
+    def refresh(self, covariance: Array, weight: float, further: Array | None) -> None:
+        images, self._first = self._twirl.sandwich(covariance)
+        self._second = images @ images.T * np.float32(weight)
+        if further is not None:
+            self._second += (weighted := images @ further) @ weighted.T
+        self._leverages = np.vecdot(self._flat @ self._first, self._flat)
+        self._drops = np.vecdot(self._flat @ self._second, self._flat)
+
+    def gains(self) -> Array:
+        return (self._drops / (1 + np.abs(self._leverages))).reshape(
+            -1, len(self._eye)
+        ) @ self._ones
+
+    def take(self, index: int) -> None:
+        """Lower F by uᵀu and S by uᵀv + vᵀu, as adding this circuit does."""
+        row = self._rows[index]
+        image = row @ self._first
+        factor, _ = lapack.spotrf(image @ row.T + self._eye, lower=True)
+        whitening, _ = lapack.strtri(factor, lower=True)
+        row, u = whitening @ row, whitening @ image
+        v = row @ self._second
+        v -= (0.5 * (v @ row.T)) @ u
+        both = np.concatenate([u, v])
+        self._first -= u.T @ u
+        self._second -= both.T @ np.concatenate([v, u])
+        products = (both @ self._flat.T).reshape(2, len(u), -1)
+        leverages, drops = self._ones @ (products * products[0])
+        self._leverages -= leverages
+        self._drops -= 2 * drops
+
+    def record(self, indices: list[int]) -> None:
+        self._twirl.add_information(self._known.information, self._rows[indices])
+
+
+class Level:
+    """The greedy choice among the circuits around ``bases``, in which each germ's are adjacent.
+
+    Taking a circuit updates the gains of its own germ alone. What it tells about other germs'
+    directions arrives at the next ``refresh``.
+
+    Attributes:
+        open: Shape (bases, pairs): the circuits that may still be taken.
+        gains: The same shape: the relative fall in the variance, times ``worth``.
+        chosen: The pairs taken for each base circuit.
+    """
+
+    def __init__(
+        self,
+        bases: Sequence[BaseCircuit],
+        knowledge: Sequence[Knowledge],
+        rng: np.random.Generator,
+        worth: Array | float = 1.0,
+    ) -> None:
+        self.bases, self._knowledge = bases, knowledge
+        for known in knowledge:
+            known.deepen(max(base.depth for base in bases))
+        groups = [list(places) for _, places in groupby(range(len(bases)), lambda k: bases[k].germ)]
+        self._spans = [slice(places[0], places[-1] + 1) for places in groups]
+        self._owners = [number for number, places in enumerate(groups) for _ in places]
+        self._germs = [[_Germ(known, bases[span]) for known in knowledge] for span in self._spans]
+        self._pending: list[list[int]] = [[] for _ in groups]
+        self.chosen: list[list[int]] = [[] for _ in bases]
+        self.open = np.ones((len(bases), knowledge[0].probe.pair_count), dtype=bool)
+        self.gains = np.zeros(self.open.shape)
+        # Symmetric gates give exact ties, which rounding errors should not be left to break.
+        self._worth = worth * (1 + 1e-2 * rng.random(self.open.shape))
+
+    def best(self, among: Array | None = None) -> tuple[int, int] | None:
+        """Return the place of a base circuit and a pair, if possible ``among`` certain bases."""
+        allowed = self.open if among is None else self.open & among[:, None]
+        index = int(np.argmax(np.where(allowed, self.gains, -np.inf)))
+        if allowed.flat[index]:
+            return divmod(index, allowed.shape[1])
+        return None if among is None else self.best()
+
+    def take(self, place: int, pair: int) -> None:
+        """Add a circuit to the design."""
+        self.open[place, pair] = False
+        self.chosen[place].append(pair)
+        owner = self._owners[place]
+        index = (place - self._spans[owner].start) * self.open.shape[1] + pair
+        self._pending[owner].append(index)
+        for germ in self._germs[owner]:
+            germ.take(index)
+        self._score(owner)
+
+    def record(self) -> None:
+        """Add the circuits taken since the last call to what is known."""
+        for germs, indices in zip(self._germs, self._pending, strict=True):
+            for germ in germs if indices else ():
+                germ.record(indices)
+            indices.clear()
+
+    def refresh(self) -> None:
+        """Bring all the gains up to date."""
+        self.record()
+        for number, known in enumerate(self._knowledge):
+            covariance = known.covariance()
+            weights = known.weights(covariance)
+            for germs in self._germs:
+                germs[number].refresh(covariance, *weights)
+        for owner in range(len(self._germs)):
+            self._score(owner)
+
+    def _score(self, owner: int) -> None:
+        span, (first, *others) = self._spans[owner], self._germs[owner]
+        total = sum((germ.gains() for germ in others), first.gains())
+        self.gains[span] = total.reshape(-1, self.open.shape[1]) * self._worth[span]
