@@ -32,5 +32,6 @@ from .report.device import plot_device as plot_device
 from .report.gate_errors import plot_gate_errors as plot_gate_errors
 from .report.gate_maps import plot_error_generators as plot_error_generators
 from .report.gate_maps import plot_transfer_matrices as plot_transfer_matrices
+from .report.instrument_figure import plot_instruments as plot_instruments
 from .report.violation import plot_violation_by_circuit as plot_violation_by_circuit
 from .report.violation import plot_violation_by_depth as plot_violation_by_depth

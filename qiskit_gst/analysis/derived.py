@@ -20,6 +20,7 @@ from qiskit_gst.assessment.error_bars import (
 )
 from qiskit_gst.assessment.gate_views import GateView, metric_table
 from qiskit_gst.assessment.goodness import REJECTION_LEVEL, GoodnessOfFit, Violation
+from qiskit_gst.assessment.instrument_metrics import instrument_table
 from qiskit_gst.assessment.likelihood_ratio import likelihood_ratio_test
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.gate_set import GateSet
@@ -143,8 +144,18 @@ class Derived:
         return self.record.layout.unpack(self.record.fit.elements)
 
     def metrics(self, views: list[GateView]) -> pd.DataFrame:
-        """Return a row of metrics for each gate."""
-        return metric_table(views)
+        """Return a row for each gate but the instruments. A reset has those that apply to it."""
+        table, target = metric_table(views), self.record.layout.target
+        names = [name for name in target.gates if name not in target.instruments]
+        if len(names) > len(table):
+            resets = self.instrument_metrics.reindex(columns=table.columns)
+            table = table.reindex(names).fillna(resets)
+        return table
+
+    @cached_property
+    def instrument_metrics(self) -> pd.DataFrame:
+        """A row for each instrument and reset."""
+        return instrument_table(self.record.layout, self.record.fit.elements, self.error_bars)
 
     def quantity(self, function: Callable[[GateSet], Any], spam: bool) -> ElementFunction:
         """Return a function of the gate set or, with ``spam``, of its SPAM alone."""

@@ -190,8 +190,13 @@ class Estimate(Serializable):
 
     @on_first_use
     def metrics(self) -> "pd.DataFrame":
-        """A row of metrics for each gate. ``attrs`` lists the columns that are free of gauge."""
+        """A row for each gate that gives no result. ``attrs`` lists the columns that are free of gauge."""
         return self._derived.metrics(self._views)
+
+    @on_first_use
+    def instrument_metrics(self) -> "pd.DataFrame":
+        """A row for each mid-circuit measurement and reset. NaN marks what does not apply."""
+        return self._derived.instrument_metrics
 
     @on_first_use
     def error_generators(self) -> "pd.DataFrame":

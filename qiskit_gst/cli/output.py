@@ -107,6 +107,7 @@ def _json(estimate: Estimate, simulated: dict[str, Any] | None, warned: list[str
         "spam_error_std": spam.s,
         "wildcard": asdict(estimate.wildcard),
         "findings": estimate.findings.to_dict("records"),
+        **_further_tables(estimate),
         "missing": estimate.findings.attrs["missing"] or None,
         "caveats": estimate.caveats,
         "warnings": warned,
@@ -114,6 +115,16 @@ def _json(estimate: Estimate, simulated: dict[str, Any] | None, warned: list[str
     if simulated is not None:
         results["simulated"] = simulated
     return json.dumps(_finite(results), indent=2, allow_nan=False)
+
+
+def _further_tables(estimate: Estimate) -> dict[str, Any]:
+    """Return each table that has something to say, as a list of rows."""
+    tables = {"instrument_metrics": estimate.instrument_metrics}
+    return {
+        name: table.reset_index().to_dict("records")
+        for name, table in tables.items()
+        if table is not None and len(table)
+    }
 
 
 def _finite(value: Any) -> Any:

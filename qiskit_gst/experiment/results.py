@@ -1,9 +1,9 @@
 """One fit and its result rows. Workers import this file, so it leaves out qiskit-experiments."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from math import nan
-from typing import Any
+from math import isnan, nan
+from typing import Any, TypeAlias
 
 import pandas as pd
 from uncertainties import nominal_value, std_dev
@@ -29,6 +29,9 @@ _GATE_ROWS = {
 }
 _VALUES = [*_GATE_ROWS.values(), "spam_error"]
 _COLUMNS = [name + end for name in _VALUES for end in ("", "_std")]
+
+# A name, a value and the extra columns.
+ResultRow: TypeAlias = tuple[str, Any, dict[str, Any]]
 
 
 @stored
@@ -57,7 +60,7 @@ class Outcome:
     """
 
     estimate: Estimate | None
-    rows: list[tuple[str, Any, dict[str, Any]]] = field(default_factory=list)
+    rows: list[ResultRow] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
 
     @classmethod
@@ -88,17 +91,33 @@ def analyse(
         return Outcome.failed(error, estimate)
 
 
-def _rows(estimate: Estimate, error_bars: bool) -> list[tuple[str, Any, dict[str, Any]]]:
-    gates, spam = _with_error_bars(estimate) if error_bars else _bare(estimate)
-    rows: list[tuple[str, Any, dict[str, Any]]] = [("gate_set", estimate.gate_set, {})]
-    for prefix, column in _GATE_ROWS.items():
-        for gate, values in gates.items():
-            value = values[column]
-            if prefix == "process_fidelity_":
-                value = uncertain(1 - value.n, value.s) if error_bars else 1 - value
-            if error_bars and value.s == 0:
-                value = Exact(value.n, 0.0)
-            rows.append((prefix + gate, value, {"fixed": gate in estimate.fixed_gates}))
+def _rows(estimate: Estimate, error_bars: bool) -> list[ResultRow]:
+    def cell(value: float, std: float) -> Any:
+        if not error_bars:
+            return float(value)
+        return Exact(value, 0.0) if std == 0 else uncertain(value, std)
+
+    def table_rows(table: pd.DataFrame, column: str) -> Iterator[ResultRow]:
+        prefix = next((k for k, v in _GATE_ROWS.items() if v == column), None)
+        bars = table.get(f"{column}_std", table[column] * nan)
+        for gate, value, std in zip(table.index, table[column], bars, strict=True):
+            extra: dict[str, Any] = {"fixed": gate in estimate.fixed_gates}
+            if not isnan(value):
+                shown = cell(1 - value if prefix == "process_fidelity_" else value, std)
+                yield (
+                    (prefix or f"{column}_") + gate,
+                    shown,
+                    extra | ({} if prefix else {"metric": column}),
+                )
+
+    metrics = estimate.metrics if error_bars else _bare(estimate)
+    rows: list[ResultRow] = [("gate_set", estimate.gate_set, {})]
+    rows += [row for column in _GATE_ROWS.values() for row in table_rows(metrics, column)]
+    for table in _further_tables(estimate):
+        columns = [name for name in table if f"{name}_std" in table]
+        taken = {name for name, _, _ in rows}
+        rows += [row for name in columns for row in table_rows(table, name) if row[0] not in taken]
+    spam = estimate.spam_error if error_bars else spam_error(estimate.gate_set, estimate.target)
     test = estimate.goodness_of_fit
     extra = {
         "two_delta_logl": float(test.two_delta_logl),
@@ -108,15 +127,13 @@ def _rows(estimate: Estimate, error_bars: bool) -> list[tuple[str, Any, dict[str
     return [*rows, ("spam_error", spam, {}), ("n_sigma", float(test.n_sigma), extra)]
 
 
-def _with_error_bars(estimate: Estimate) -> tuple[dict[str, dict[str, Any]], Any]:
-    gates = {
-        gate: {name: uncertain(row[name], row[f"{name}_std"]) for name in _GATE_ROWS.values()}
-        for gate, row in estimate.metrics.iterrows()
-    }
-    return gates, estimate.spam_error
+def _further_tables(estimate: Estimate) -> Iterator[pd.DataFrame]:
+    """Yield the other tables that have a row for each of some gates."""
+    if not all(map(is_unitary, estimate.target.gates.values())):
+        yield estimate.instrument_metrics
 
 
-def _bare(estimate: Estimate) -> tuple[dict[str, dict[str, Any]], Any]:
+def _bare(estimate: Estimate) -> pd.DataFrame:
     gates = {}
     for name, ideal in estimate.target.gates.items():
         if not is_unitary(ideal):
@@ -127,7 +144,7 @@ def _bare(estimate: Estimate) -> tuple[dict[str, dict[str, Any]], Any]:
             "process_infidelity": process_infidelity(gate, ideal)[0],
             "diamond_distance": diamond_distance(gate - ideal)[0],
         }
-    return gates, float(spam_error(estimate.gate_set, estimate.target))
+    return pd.DataFrame.from_dict(gates, orient="index", columns=list(_GATE_ROWS.values()))
 
 
 def device_table(results: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
@@ -139,9 +156,12 @@ def device_table(results: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
     for row in results:
         name, value = row["name"], row["value"]
         prefix = next((prefix for prefix in _GATE_ROWS if name.startswith(prefix)), None)
-        if prefix and row.get("fixed") in (True, False):
+        column = _GATE_ROWS.get(prefix or "")
+        if isinstance(row.get("metric"), str):
+            prefix, column = f"{row['metric']}_", row["metric"]
+        if prefix and column and row.get("fixed") in (True, False):
             line = gates.setdefault(name.removeprefix(prefix), {"fixed": bool(row["fixed"])})
-            line |= _cells(_GATE_ROWS[prefix], 1 - value if "fidelity" in prefix else value)
+            line |= _cells(column, 1 - value if prefix == "process_fidelity_" else value)
         elif name == "spam_error":
             shared = _cells(name, value)
         elif name == "n_sigma":
@@ -153,6 +173,7 @@ def device_table(results: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
     if not lines:
         raise GSTError("The data hold no GST results. See data.status() and data.errors().")
     columns = ["qubits", "gate", *_COLUMNS, "n_sigma", "fixed", "quality", "reason"]
+    columns += dict.fromkeys(name for line in lines for name in line if name not in columns)
     return pd.DataFrame(lines, columns=columns).set_index(["qubits", "gate"])
 
 

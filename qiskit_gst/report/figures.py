@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from qiskit_gst.report.gate_errors import plot_gate_errors
 from qiskit_gst.report.gate_maps import plot_error_generators, plot_transfer_matrices
+from qiskit_gst.report.instrument_figure import plot_instruments
 from qiskit_gst.report.view import EstimateView
 from qiskit_gst.report.violation import plot_violation_by_circuit, plot_violation_by_depth
 
@@ -17,5 +18,6 @@ def standard_figures(estimate: EstimateView, *, error_bars: bool = True) -> dict
         *(gates if error_bars else ()),
         plot_violation_by_depth,
         plot_violation_by_circuit,
+        *([plot_instruments] if error_bars and len(estimate.instrument_metrics) else []),
     ]
     return {plot.__name__.removeprefix("plot_"): plot(estimate) for plot in plots}

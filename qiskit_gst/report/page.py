@@ -9,6 +9,7 @@ from qiskit_gst.report.gate_maps import MAX_MAPS, plot_error_generators, plot_tr
 from qiskit_gst.report.html import render
 from qiskit_gst.report.sections import Picture
 from qiskit_gst.report.summary import summarize
+from qiskit_gst.report.topics import topics
 from qiskit_gst.report.view import EstimateView, free_unitary_gates
 from qiskit_gst.report.violation import plot_violation_by_circuit, plot_violation_by_depth
 
@@ -29,7 +30,7 @@ def report_page(estimate: EstimateView, *, source: str = "", notes: Iterable[str
         title="Gate set tomography",
         source=source,
         scope=summary.scope,
-        sections=[],
+        sections=[topic.section() for topic in topics(estimate)],
         summary=summary,
         caveats=list(dict.fromkeys([*notes, *summary.caveats])),
         qubits=estimate.target.num_qubits,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from qiskit_gst.assessment.goodness import GoodnessOfFit
 from qiskit_gst.report.text import brief, p_value, plain, shortened, small, table
+from qiskit_gst.report.topics import topics
 from qiskit_gst.report.view import EstimateView
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ class Summary:
         advice: Where to begin.
         recalibrate: The largest coherent errors.
         others: The largest errors of other kinds.
+        topics: The lines on each further subject, by its title.
     """
 
     status: str
@@ -46,6 +48,7 @@ class Summary:
     advice: str
     recalibrate: list[str]
     others: list[str]
+    topics: dict[str, list[str]]
 
 
 def summarize(estimate: EstimateView, simulated: Mapping[str, float] | None = None) -> Summary:
@@ -71,6 +74,7 @@ def summarize(estimate: EstimateView, simulated: Mapping[str, float] | None = No
         recalibrate=findings["text"][coherent].head(3).tolist(),
         # A gate's further stochastic findings are parts of its first.
         others=findings[~coherent].drop_duplicates("gate")["text"].head(3).tolist(),
+        topics={topic.title: topic.lines for topic in topics(estimate) if topic.lines},
     )
 
 
@@ -88,9 +92,9 @@ def as_text(summary: Summary, encoding: str = "utf-8") -> str:
     lines += ["", *wrapped(f"{summary.scope}. Error bars are one standard deviation."), ""]
     lines += table([[plain(cell, encoding) for cell in row] for row in [summary.header, *cells]])
     lines += ["", *wrapped(f"SPAM error: {summary.spam}"), "", *wrapped(summary.advice)]
-    lists = {"Recalibrate first:": summary.recalibrate, "Other errors:": summary.others}
-    for title, findings in lists.items():
-        lines += [title] if findings else []
+    lists = {"Recalibrate first": summary.recalibrate, "Other errors": summary.others}
+    for title, findings in (lists | summary.topics).items():
+        lines += [*[""] * (title in summary.topics), f"{title}:"] if findings else []
         lines += [line for finding in findings for line in wrapped(finding, "  - ")]
     return "\n".join(lines)
 

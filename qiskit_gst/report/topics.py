@@ -1,0 +1,34 @@
+"""What an estimate has to say beyond its table of gates, in the order to say it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+from qiskit_gst.report import instruments
+from qiskit_gst.report.sections import Section
+from qiskit_gst.report.view import EstimateView
+
+
+@dataclass(frozen=True)
+class Topic:
+    """One subject, such as leakage.
+
+    Attributes:
+        title: What stands above its lines in the summary.
+        lines: Those lines. With none, the summary leaves it out.
+        section: Makes its part of the report, which takes time to draw.
+    """
+
+    title: str
+    lines: list[str]
+    section: Callable[[], Section]
+
+
+def topics(estimate: EstimateView) -> Iterator[Topic]:
+    """Yield each subject on which the estimate has something to say."""
+    supported = not estimate.findings.attrs["missing"]
+    if not (table := estimate.instrument_metrics).empty:
+        lines = instruments.instrument_lines(table, estimate.fixed_gates)
+        lines += instruments.neighbour_findings(table) if supported else []
+        section = partial(instruments.instrument_section, table, findings=supported)
+        yield Topic("Mid-circuit measurement and reset", lines, section)
