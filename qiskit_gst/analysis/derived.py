@@ -21,11 +21,13 @@ from qiskit_gst.assessment.error_bars import (
 from qiskit_gst.assessment.gate_views import GateView, metric_table
 from qiskit_gst.assessment.goodness import REJECTION_LEVEL, GoodnessOfFit, Violation
 from qiskit_gst.assessment.instrument_metrics import instrument_table
+from qiskit_gst.assessment.lab_tables import LabTables
 from qiskit_gst.assessment.likelihood_ratio import likelihood_ratio_test
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.estimation.bootstrap import bootstrap_samples
 from qiskit_gst.estimation.fitter import LINEAR_ESTIMATORS, TP, Fit, Fitter
+from qiskit_gst.estimation.gauge_options import reference_gate
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.models.custom import CustomModel
@@ -156,6 +158,16 @@ class Derived:
     def instrument_metrics(self) -> pd.DataFrame:
         """A row for each instrument and reset."""
         return instrument_table(self.record.layout, self.record.fit.elements, self.error_bars)
+
+    @cached_property
+    def lab(self) -> LabTables:
+        """The knobs, and the other tables that advice is drawn from."""
+        record = self.record
+        unseen = self.model.unseen if isinstance(self.model, FittedModel) else None
+        reference = reference_gate(record.gauge)
+        return LabTables(
+            record.layout, record.fit.elements, self.error_bars, record.durations, reference, unseen
+        )
 
     def quantity(self, function: Callable[[GateSet], Any], spam: bool) -> ElementFunction:
         """Return a function of the gate set or, with ``spam``, of its SPAM alone."""

@@ -15,8 +15,8 @@ from qiskit_gst.analysis.quantities import ElementFunction, uncertain
 from qiskit_gst.analysis.record import FitRecord, decode_record, encode_record, matching_elements
 from qiskit_gst.analysis.support import NO_SHOTS, PERCENTAGES, may_be_percentages
 from qiskit_gst.assessment import spam
-from qiskit_gst.assessment.error_bars import PROJECTIONS, ConfidenceRegion, sigmas
-from qiskit_gst.assessment.findings import findings_table
+from qiskit_gst.assessment.error_bars import PROJECTIONS, ConfidenceRegion, ErrorBars, sigmas
+from qiskit_gst.assessment.findings import ranked
 from qiskit_gst.assessment.gate_views import (
     GateView,
     eigenvalue_table,
@@ -24,6 +24,7 @@ from qiskit_gst.assessment.gate_views import (
     rate_table,
 )
 from qiskit_gst.assessment.goodness import GoodnessOfFit
+from qiskit_gst.assessment.lab_tables import LabTables
 from qiskit_gst.assessment.wildcard import WildcardBudget, wildcard_budget
 from qiskit_gst.core.checks import Seed, fraction, one_of, random_generator, whole_number
 from qiskit_gst.core.dataset import Dataset
@@ -183,14 +184,23 @@ class Estimate(Serializable):
     @cached_property
     @one_blas_thread()
     def _views(self) -> list[GateView]:
-        # `fit` has already warned of the others.
+        return gate_views(self._record.layout, self._record.fit.elements, self._error_bars)
+
+    @cached_property
+    def _error_bars(self) -> ErrorBars:
+        # `fit` has already warned of the other caveats.
         for caveat in self._misfits:
             warn(caveat)
-        return gate_views(self._record.layout, self._record.fit.elements, self._derived.error_bars)
+        return self._derived.error_bars
+
+    @property
+    def _lab(self) -> LabTables:
+        _ = self._error_bars
+        return self._derived.lab
 
     @on_first_use
     def metrics(self) -> "pd.DataFrame":
-        """A row for each gate that gives no result. ``attrs`` lists the columns that are free of gauge."""
+        """A row for each gate or reset. ``attrs`` lists the columns that are free of gauge."""
         return self._derived.metrics(self._views)
 
     @on_first_use
@@ -215,9 +225,43 @@ class Estimate(Serializable):
         If the counts support none, it is empty and ``attrs["missing"]`` says why.
         """
         missing = self._derived.support.missing
-        table = findings_table([] if missing else self._views)
+        table = ranked([]) if missing else self._lab.findings()
         table.attrs["missing"] = missing
         return table
+
+    @on_first_use
+    def calibration(self) -> "pd.DataFrame":
+        """Every knob by (gate, knob), in radians: ``value``, ``std``, ``relative_to``, ``text``.
+
+        Each is free of gauge to first order. One that the counts do not determine has an infinite
+        ``std``. With ``durations``, rates of rotation are also given as ``hz``.
+        """
+        table, support = self._lab.calibration(), self._derived.support
+        if not support.missing:
+            return table
+        bars = [name for name in table if name.endswith("std")]
+        return table.assign(
+            text=support.missing, **dict.fromkeys(bars, np.inf if support.has_shots else np.nan)
+        )
+
+    @on_first_use
+    def invariant_rates(self) -> "pd.DataFrame":
+        """The first-order gauge-invariant error rates: ``kind``, ``gates``, ``value``, ``std``."""
+        return self._lab.invariant_rates()
+
+    @on_first_use
+    def assignment_errors(self) -> "pd.DataFrame":
+        """``p1_given_0`` and ``p0_given_1`` of each qubit. They are free of gauge."""
+        return self._lab.assignment_errors()
+
+    @on_first_use
+    def coherence_times(self) -> "pd.DataFrame":
+        """T1 and T2 in seconds, as seen during each gate. It is empty without ``durations``."""
+        return self._lab.coherence_times()
+
+    @on_first_use
+    def _infidelity_ranges(self) -> "pd.DataFrame":
+        return self._lab.infidelity_ranges()
 
     @on_first_use
     def element_std(self) -> GateSet:

@@ -58,7 +58,8 @@ def fit(
         fixed_gates: Gates to hold at their ideal value, such as a virtual Z.
         estimator: ``"MLE"`` (maximum likelihood), ``"chi2"`` (minimum chi-squared), ``"LGST"``
             (linear GST), ``"LGST-MLE"`` (the likelihood of linear GST's circuits) or ``"eLGST"``.
-        gauge: ``"default"``, the paper's ``"three-stage"``, ``"none"``, or ``GaugeStage`` objects.
+        gauge: ``"default"``, the paper's ``"three-stage"``, ``"none"``, ``GaugeStage`` objects, or
+            ``"relative to x"``, which makes the gate ``x`` the reference, for the knobs too.
         reference: The gate set that the gauge is optimised towards. Default: the target.
         start: A first guess, in any gauge. Default: linear GST, or else the target.
         durations: The seconds that each gate takes, which give detunings in Hz, T1 and T2.

@@ -3,6 +3,8 @@
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import suppress
+from math import inf
 from typing import Any, NoReturn
 
 from qiskit_gst._version import __version__
@@ -38,6 +40,16 @@ def gate_list(values: Iterable[str], known: Collection[str] = ()) -> list[str]:
         part for value in values for part in ([value] if value in known else _COMMA.split(value))
     )
     return [part if part in known else part.strip() for part in parts]
+
+
+def gate_values(
+    pairs: Iterable[tuple[str, float]], gates: Iterable[str], fixed: Collection[str]
+) -> dict[str, float] | None:
+    """Return what an option gave each gate, by name or else for all that are free."""
+    given = dict(pairs)
+    common = given.pop("", None)
+    rest = {} if common is None else {name: common for name in gates if name not in fixed}
+    return rest | given or None
 
 
 def _parser() -> ArgumentParser:
@@ -97,7 +109,8 @@ def _fit(parser: ArgumentParser) -> None:
     _fixed(group)
     _model(group)
     add("--estimator", default="MLE", help="MLE, chi2, LGST, LGST-MLE or eLGST (default: MLE)")
-    add("--gauge", default="default", help="default, three-stage or none")
+    add("--gauge", default="default", help="default, three-stage, none, or 'relative to GATE'")
+    _by_gate(group, "--gate-time", "SECONDS", "how long gates take, for Hz, T1 and T2")
     add("--bootstrap", type=_whole(2, 10**5), metavar="N", help="take the error bars from N refits")
     add("--seed", type=_whole(0), metavar="N", help="makes the bootstrap repeatable")
     _outputs(parser)
@@ -119,6 +132,12 @@ def _design(parser: ArgumentParser) -> None:
     _depth(parser)
     parser.add_argument("--seed", type=_whole(0), metavar="N", help="chooses another design")
     parser.add_argument("--qasm", metavar="FOLDER", help="write each circuit there as OpenQASM 3")
+    group = parser.add_argument_group("choosing the depths and shots for a time")
+    add = group.add_argument
+    add("--time-budget", type=_amount, metavar="SECONDS", help="the time that all shots may take")
+    add("--shot-time", type=_amount, metavar="SECONDS", help="a shot's delay, reset and readout")
+    _by_gate(group, "--gate-time", "SECONDS", "how long gates take (default: 0)")
+    _by_gate(group, "--gate-error", "ERROR", "their average infidelity (default: 0.001)")
 
 
 def _report(parser: ArgumentParser) -> None:
@@ -132,6 +151,28 @@ def _report(parser: ArgumentParser) -> None:
         help="the page to write (default: FILE, ending in .html)",
     )
     add("--json", action="store_true", help="print the results as JSON")
+
+
+def _by_gate(parser: Any, option: str, unit: str, purpose: str) -> None:
+    def pair(text: str) -> tuple[str, float]:
+        name, _, number = text.rpartition("=")
+        return name, _amount(number)
+
+    parser.add_argument(
+        option,
+        type=pair,
+        action="append",
+        default=[],
+        metavar=f"[GATE=]{unit}",
+        help=f"{purpose}; with no name, every gate that is not fixed",
+    )
+
+
+def _amount(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= float(text) < inf:
+            return float(text)
+    raise ArgumentTypeError(f"expected a number such as 60 or 3.2e-8, not {text!r}")
 
 
 def _model(parser: Any) -> None:

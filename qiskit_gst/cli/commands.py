@@ -4,11 +4,12 @@ from argparse import Namespace
 
 from qiskit_gst.analysis.estimate import Estimate
 from qiskit_gst.analysis.fitting import fit
-from qiskit_gst.cli.arguments import gate_list
+from qiskit_gst.cli.arguments import gate_list, gate_values
 from qiskit_gst.cli.output import deliver
 from qiskit_gst.cli.paths import check_outputs
 from qiskit_gst.cli.terminal import plain_warnings, tell, working
 from qiskit_gst.core.dataset import Dataset
+from qiskit_gst.core.standard_gates import infer_target
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.io.atomic import as_path
 from qiskit_gst.io.counts.reading import read_dataset
@@ -61,6 +62,7 @@ def _run(arguments: Namespace, warned: list[str]) -> None:
             experiment.target,
             model=arguments.model,
             fixed_gates=experiment.fixed_gates,
+            durations=demo.durations(experiment),
         )
     source = f"{backend.name}, {' and '.join(f'qubit {qubit}' for qubit in qubits)}"
     deliver(estimate, arguments, warned, source=source, truth=demo.simulated_truth(experiment))
@@ -81,12 +83,15 @@ def _fit(arguments: Namespace, warned: list[str]) -> None:
     target = None
     if arguments.target is not None:
         target = read_target(arguments.target, qubit_labels=dataset.qubit_labels)
+    gates = (target or infer_target(dataset)).gates
+    fixed = gate_list(arguments.fixed, gates)
     with working(f"Fitting {len(dataset):,} circuits"):
         estimate = fit(
             dataset,
             target,
             model=arguments.model,
-            fixed_gates=gate_list(arguments.fixed, target.gates if target else dataset.gate_names),
+            fixed_gates=fixed,
+            durations=gate_values(arguments.gate_time, gates, fixed),
             estimator=arguments.estimator,
             gauge=arguments.gauge,
         )

@@ -17,6 +17,14 @@ from qiskit_gst.io.atomic import atomic_write
 from qiskit_gst.report.summary import as_text, summarize
 from qiskit_gst.report.text import small
 
+_TABLES = (
+    "calibration",
+    "invariant_rates",
+    "assignment_errors",
+    "coherence_times",
+    "instrument_metrics",
+)
+
 
 def deliver(
     estimate: Estimate,
@@ -119,7 +127,7 @@ def _json(estimate: Estimate, simulated: dict[str, Any] | None, warned: list[str
 
 def _further_tables(estimate: Estimate) -> dict[str, Any]:
     """Return each table that has something to say, as a list of rows."""
-    tables = {"instrument_metrics": estimate.instrument_metrics}
+    tables = {name: getattr(estimate, name) for name in _TABLES}
     return {
         name: table.reset_index().to_dict("records")
         for name, table in tables.items()

@@ -88,7 +88,7 @@ def _reported(layout: Layout, backend: Any, physical_qubits: Any) -> ErrorRates:
         )
     device = Device(backend)
     processor = device.processor(qubits)
-    found = {name: recognised(processor, gate) for name, gate in layout.target.gates.items()}
+    found = {name: recognised(processor, layout.target, name) for name in layout.target.gates}
     layers = {name: processor.timed(steps) for name, steps in found.items() if steps is not None}
     return ErrorRates(
         device.gate_errors(processor, layers, layout.target) or {},

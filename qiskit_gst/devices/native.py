@@ -148,8 +148,10 @@ class Processor:
     def timed(self, steps: Sequence[Step], duration: float = 0.0) -> Layer:
         """Return steps as a layer of at least this many seconds, in which no qubit just waits."""
         if any(self.seconds(*step) is None for step in steps):
-            return Layer(tuple(steps), None)
-        return self._padded(steps, duration)
+            layer = Layer(tuple(steps), None)
+        else:
+            layer = self._padded(steps, duration)
+        return replace(layer, clbits=tuple(range(sum(op.num_clbits for op, _ in steps))))
 
     def named(self, name: str, operation: Instruction) -> Instruction:
         """Return an operation under the name by which the processor lists it."""

@@ -1,6 +1,6 @@
 """Finding, among a processor's instructions, those that play a gate known only by its matrix."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import product
 
 import numpy as np
@@ -9,15 +9,19 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
 from qiskit_gst.core.basis import Array, unitary_to_transfer
-from qiskit_gst.devices.native import Processor, Step
+from qiskit_gst.core.gate_set import GateSet, branches
+from qiskit_gst.core.instruments import collapse_kind, is_unitary
+from qiskit_gst.devices.native import Processor, Step, as_circuit
 
 # The overlap, as a process fidelity, at which a gate is taken to be an instruction.
 _SAME = 1 - 1e-4
 _SWAP = unitary_to_transfer(np.eye(4)[[0, 2, 1, 3]])
 
 
-def recognised(processor: Processor, transfer: Array) -> list[Step] | None:
-    """Return one instruction, or one on each qubit, with this transfer matrix, or else None."""
+def recognised(processor: Processor, target: GateSet, name: str) -> list[Step] | None:
+    """Return one instruction, or one on each qubit, that plays a gate, or else None."""
+    if not is_unitary(transfer := target.gates[name]):
+        return _collapse(processor, branches(target, name))
     if len(processor.qubits) == 1:
         parts = [_instruction(processor, transfer, (0,))]
     elif (
@@ -36,6 +40,20 @@ def recognised(processor: Processor, transfer: Array) -> list[Step] | None:
         ]
     steps = [step for step in parts if step is not None]
     return steps if len(steps) == len(parts) else None
+
+
+def _collapse(processor: Processor, wanted: Mapping[str, Array]) -> list[Step] | None:
+    """Return the measurement or reset of one qubit that has these branches."""
+    width, target = len(processor.qubits), processor.target
+    for name, wire in product(sorted(target.operation_names), range(width)):
+        if collapse_kind(operation := target.operation_from_name(name)) and processor.has(
+            name, [wire]
+        ):
+            steps: list[Step] = [(operation, (wire,))]
+            own = branches(GateSet.ideal({name: as_circuit(steps, width)}), name)
+            if own.keys() == wanted.keys() and all(np.allclose(own[k], wanted[k]) for k in own):
+                return steps
+    return None
 
 
 def _instruction(processor: Processor, transfer: Array, wires: tuple[int, ...]) -> Step | None:

@@ -53,3 +53,8 @@ def simulated_truth(experiment: GateSetTomography) -> GateSet:
     return simulated_gate_set(
         model or simulated_noise(experiment.backend, plan.qubits), plan.layers, plan.qubits
     )
+
+
+def durations(experiment: GateSetTomography) -> dict[str, float] | None:
+    """Return the seconds that each gate takes, if the backend says."""
+    return experiment._plans[0].durations

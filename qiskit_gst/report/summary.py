@@ -7,12 +7,13 @@ from math import isnan
 from typing import TYPE_CHECKING
 
 from qiskit_gst.assessment.goodness import GoodnessOfFit
+from qiskit_gst.report import lab_terms
 from qiskit_gst.report.text import brief, p_value, plain, shortened, small, table
 from qiskit_gst.report.topics import topics
 from qiskit_gst.report.view import EstimateView
 
 if TYPE_CHECKING:
-    import pandas as pd
+    pass
 
 _NAME_WIDTH = 32
 _LINE_WIDTH = 100
@@ -30,6 +31,8 @@ class Summary:
         caveats: Reasons to doubt the error bars.
         header: The titles of the table of gates.
         rows: Its cells. The first is the gate's name.
+        notes: What to know in reading the table.
+        readout: The assignment errors of each qubit.
         spam: The SPAM error.
         advice: Where to begin.
         recalibrate: The largest coherent errors.
@@ -44,6 +47,8 @@ class Summary:
     caveats: tuple[str, ...]
     header: list[str]
     rows: list[list[str]]
+    notes: list[str]
+    readout: list[str]
     spam: str
     advice: str
     recalibrate: list[str]
@@ -57,7 +62,6 @@ def summarize(estimate: EstimateView, simulated: Mapping[str, float] | None = No
     status, headline = _verdict(estimate)
     columns = _columns(estimate, simulated)
     allowance = f" (wildcard {small(estimate.wildcard.spam)})" if test.rejected else ""
-    coherent = findings["kind"] == "coherent"
     return Summary(
         status=status,
         headline=headline,
@@ -70,10 +74,11 @@ def summarize(estimate: EstimateView, simulated: Mapping[str, float] | None = No
         header=list(columns),
         rows=[list(row) for row in zip(*columns.values(), strict=True)],
         spam=small(spam.n, spam.s) + allowance,
-        advice=_advice(findings),
-        recalibrate=findings["text"][coherent].head(3).tolist(),
-        # A gate's further stochastic findings are parts of its first.
-        others=findings[~coherent].drop_duplicates("gate")["text"].head(3).tolist(),
+        readout=lab_terms.readout_lines(estimate.assignment_errors),
+        notes=[lab_terms.GAUGE_NOTE] if lab_terms.GAUGE_COLUMN in columns else [],
+        advice=lab_terms.advice(findings, estimate.metrics),
+        recalibrate=lab_terms.wrong_knobs(findings),
+        others=lab_terms.other_errors(findings),
         topics={topic.title: topic.lines for topic in topics(estimate) if topic.lines},
     )
 
@@ -91,7 +96,9 @@ def as_text(summary: Summary, encoding: str = "utf-8") -> str:
         lines += wrapped(caveat, "! ")
     lines += ["", *wrapped(f"{summary.scope}. Error bars are one standard deviation."), ""]
     lines += table([[plain(cell, encoding) for cell in row] for row in [summary.header, *cells]])
-    lines += ["", *wrapped(f"SPAM error: {summary.spam}"), "", *wrapped(summary.advice)]
+    for text in [*summary.notes, "", *summary.readout, f"SPAM error: {summary.spam}", ""]:
+        lines += wrapped(text) or [""]
+    lines += wrapped(summary.advice)
     lists = {"Recalibrate first": summary.recalibrate, "Other errors": summary.others}
     for title, findings in (lists | summary.topics).items():
         lines += [*[""] * (title in summary.topics), f"{title}:"] if findings else []
@@ -133,6 +140,10 @@ def _columns(estimate: EstimateView, simulated: Mapping[str, float] | None) -> d
         return ["fixed" if g in estimate.fixed_gates else small(v, bar) for g, v, bar in rows]
 
     columns = {"Gate": list(metrics.index), "Avg. infidelity": cells("average_gate_infidelity")}
+    if not estimate.findings.attrs["missing"] and (
+        ranges := lab_terms.gauge_cells(estimate._infidelity_ranges, list(metrics.index))
+    ):
+        columns[lab_terms.GAUGE_COLUMN] = ranges
     if simulated is not None:
         columns["Simulated"] = [small(simulated[gate]) for gate in metrics.index]
     columns["Diamond distance"] = cells("diamond_distance")
@@ -147,12 +158,3 @@ def _columns(estimate: EstimateView, simulated: Mapping[str, float] | None) -> d
 
 def _percent(share: float) -> str:
     return "< 1%" if share < 0.01 else f"{share:.0%}"
-
-
-def _advice(findings: "pd.DataFrame") -> str:
-    if findings.empty:
-        return findings.attrs["missing"] or "No gate error stands clear of its error bar."
-    return {
-        "coherent": "The largest error, by diamond distance, is coherent: calibration can cut it.",
-        "stochastic": "The largest error is stochastic, which calibration is unlikely to remove.",
-    }.get(findings["kind"].iloc[0], "A gate is far from its target. Check the target first.")

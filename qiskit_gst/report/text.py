@@ -7,7 +7,7 @@ from math import isnan
 
 from qiskit_gst.assessment.findings import with_error
 
-_ASCII = str.maketrans({"±": "+/-", "Δ": "Delta", "…": "...", "χ": "chi", "σ": "sigma"})
+_ASCII = str.maketrans({"±": "+/-", "Δ": "Delta", "…": "...", "χ": "chi", "σ": "sigma", "µ": "u"})
 
 
 def plain(text: str, encoding: str = "utf-8") -> str:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from qiskit_gst.report import instruments
+from qiskit_gst.report import instruments, lab_terms
 from qiskit_gst.report.sections import Section
 from qiskit_gst.report.view import EstimateView
 
@@ -27,6 +27,12 @@ class Topic:
 def topics(estimate: EstimateView) -> Iterator[Topic]:
     """Yield each subject on which the estimate has something to say."""
     supported = not estimate.findings.attrs["missing"]
+
+    def knobs() -> Section:
+        tables = estimate.coherence_times, estimate.assignment_errors, estimate.invariant_rates
+        return lab_terms.knobs_section(estimate.calibration, *tables)
+
+    yield Topic("Knobs", [], knobs)  # The summary's own advice has its lines.
     if not (table := estimate.instrument_metrics).empty:
         lines = instruments.instrument_lines(table, estimate.fixed_gates)
         lines += instruments.neighbour_findings(table) if supported else []
