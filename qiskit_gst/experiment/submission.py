@@ -24,7 +24,7 @@ def announce(
     options: Mapping[str, Any],
     max_circuits: int | None,
 ) -> None:
-    """State what a run on hardware will cost, and refuse one that its time limit would cut off."""
+    """State what a run on hardware will cost, and warn if that is much, or over its limit."""
     work = f"{len(load.operations):,} circuits of {options['shots']:,} shots"
     if load.seconds is None:
         tell(f"{subject} on {backend.name}: {work}. The backend does not say how long they take.")
