@@ -24,7 +24,15 @@ from qiskit_gst import (
     GateSetTomographyAnalysis,
     GSTError,
 )
-from tests.experiment.simulators import aer, fake, finish, layer, one_qubit_model, row
+from tests.experiment.simulators import (
+    aer,
+    asymmetric_model,
+    fake,
+    finish,
+    layer,
+    one_qubit_model,
+    row,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -60,6 +68,13 @@ EXPERIMENTS = {
     "iterators": lambda: GateSetTomography(range(1), max_depth=2, fixed_gates=iter(["rz"])),
     "auto": lambda: GateSetTomography([0], backend=aer(one_qubit_model()), max_depth="auto"),
     "device": lambda: DeviceTomography(iter([4, 2]), XY, fake("manila"), max_depth=2),
+    "device's choices": lambda: DeviceTomography([4, 2], backend=fake("manila"), max_depth=4),
+    "device's depths": lambda: DeviceTomography(
+        [3, 1], backend=aer(asymmetric_model()), max_depth="auto"
+    ),
+    "mixed device": lambda: DeviceTomography(
+        [(0, 1), (3, 2), (20,)], backend=fake("sherbrooke"), max_depth=1
+    ),
 }
 
 
