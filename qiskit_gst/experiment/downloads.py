@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from datetime import datetime
-from functools import lru_cache
 from typing import Any
 
 from qiskit.providers import JobTimeoutError
@@ -22,6 +21,10 @@ from qiskit_gst.io.counts.job_records import (
 
 # Seconds before each further attempt.
 PAUSES = (0.5, 2.0)
+
+# Circuits' times by job and run, since every part of a composite asks for the same jobs.
+_remembered: dict[tuple[str, str], dict[int, Any]] = {}
+_MOST_REMEMBERED = 4096
 
 
 def guarded(job: Any) -> Any:
@@ -64,32 +67,29 @@ class _Download:
         return False
 
 
-def with_times(records: Sequence[Record], provider: Any) -> list[Record]:
-    """Return the records of a composite's part, with the times that its provider still has."""
-    wanting = [
-        record
-        for record in records
-        if record.get("job_id")
-        and RUN_KEY in record["metadata"]
-        and TIMES_KEY not in record["metadata"]
-    ]
-    times: dict[tuple[str, int], Any] = {}
-    for name in {record["job_id"] for record in wanting}:
+def fetch_times(records: Sequence[Record], provider: Any) -> None:
+    """Mark the records of a composite's part with the times that their provider still has.
+
+    The composite's own records share this metadata, so the times are saved with them.
+    """
+    wanting = defaultdict(list)
+    for record in records:
+        metadata = record.get("metadata") or {}
+        if record.get("job_id") and RUN_KEY in metadata and TIMES_KEY not in metadata:
+            wanting[record["job_id"], metadata[RUN_KEY]].append(metadata)
+    for (name, run), stamps in wanting.items():
         with suppress(Exception):  # As above.
-            times |= _times_of(provider, name)
-
-    def timed(record: Record) -> Record:
-        metadata = record["metadata"]
-        own = times.get((metadata.get(RUN_KEY), metadata.get(PLACE_KEY)))
-        return {**record, "metadata": metadata | {TIMES_KEY: own}} if own else record
-
-    return [*map(timed, records)]
+            if (name, run) not in _remembered:
+                _remember(name, guarded(provider.job(name)).result())
+            for stamp in stamps:
+                stamp[TIMES_KEY] = _remembered[name, run][stamp[PLACE_KEY]]
 
 
-@lru_cache(maxsize=64)  # Each part of the composite asks for the same jobs.
-def _times_of(provider: Any, name: str) -> dict[tuple[str, int], Any]:
-    stamps = _stamps(guarded(provider.job(name)).result())
-    return {(stamp[RUN_KEY], stamp[PLACE_KEY]): stamp.get(TIMES_KEY) for _, stamp in stamps}
+def _remember(name: str, result: Any) -> None:
+    if len(_remembered) > _MOST_REMEMBERED:
+        _remembered.clear()
+    for _, stamp in _stamps(result):
+        _remembered.setdefault((name, stamp[RUN_KEY]), {})[stamp[PLACE_KEY]] = stamp.get(TIMES_KEY)
 
 
 def _stamps(result: Any) -> Iterator[tuple[int, dict[str, Any]]]:

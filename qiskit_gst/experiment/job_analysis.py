@@ -23,7 +23,7 @@ import qiskit_gst
 from qiskit_gst.core import foreign
 from qiskit_gst.core.checks import instance, listing
 from qiskit_gst.exceptions import GSTError, warn
-from qiskit_gst.experiment.downloads import with_times
+from qiskit_gst.experiment.downloads import fetch_times
 from qiskit_gst.experiment.manifest import JOB_KEY
 from qiskit_gst.experiment.shot_noise import shared_shot_noise
 from qiskit_gst.experiment.workers import mapped
@@ -199,8 +199,7 @@ def _gathered(data: ExperimentData, description: Mapping[str, Any]) -> tuple[lis
         shared = shared_shot_noise(records, seeded=description["seeded"])
         faults += [shared] if shared else []
     elif not data.job_ids and hasattr(data.provider, "job"):
-        # A composite keeps its jobs to itself.
-        records = with_times([r for r in records if r.get("metadata")], data.provider)
+        fetch_times(records, data.provider)  # A composite keeps its jobs to itself.
     notes += _absent_jobs(counted, len(data.job_ids))
     return records, Gaps(faults, notes + _short_jobs(counted, description["simulated"]))
 

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
+from statistics import fmean
 from typing import Any
 
 from qiskit.circuit import QuantumCircuit
@@ -12,7 +13,8 @@ from qiskit.providers import BackendV2
 from qiskit_aer import AerSimulator
 
 from qiskit_gst.core.checks import listing, whole_number
-from qiskit_gst.design.design import Design
+from qiskit_gst.design.budget import Clock, Workload
+from qiskit_gst.design.design import Design, designs_within
 from qiskit_gst.devices import aer_noise, backends
 from qiskit_gst.exceptions import GSTError, warn
 from qiskit_gst.experiment import circuits, jobs, senders
@@ -83,7 +85,7 @@ class PlannedExperiment(JobExperiment):
         request = replace(self._request, max_depth=depth, seed=options.seed)
         device = None if self.backend is None else backends.Device(self.backend)
         plans = self._requested_plans(request, device)
-        if options.time_budget and device and not self._has_designs():
+        if device and self._budget_designs():
             return _with_designs(plans, self._budgeted(plans, depth))
         return plans
 
@@ -91,14 +93,40 @@ class PlannedExperiment(JobExperiment):
         return plans_for(request, self._groups, device)
 
     def _has_designs(self) -> bool:
-        """Say whether the circuits were given, so that a time budget chooses only the shots."""
+        """Say whether the circuits were given."""
         return self._request.design is not None
 
+    def _budget_designs(self) -> bool:
+        """Say whether a time budget chooses the circuits, and not only their shots."""
+        fixed = self._has_designs() or self._request.leakage
+        return bool(self.experiment_options.time_budget and not fixed)
+
     def _budgeted(self, plans: list[Plan], max_depth: int | None) -> Sequence[Design]:
-        return [plan.design for plan in plans]
+        backend, options, _ = self._terms()
+        if any(plan.durations is None for plan in plans):
+            raise GSTError(
+                f"{backend.name} does not report how long its gates take, so time_budget cannot "
+                "be kept."
+            )
+        workloads = [
+            Workload(p.target, p.fixed_gates, p.gate_errors, p.spam_error, p.durations or {})
+            for p in plans
+        ]
+        ends = (circuits.shot_ends(plans) or 0.0) + jobs.repetition_delay(backend, options)
+        steps = max(fmean(len(layer.steps) + 1 for layer in p.layers.values()) for p in plans)
+        load = cache(lambda designs: _load(_with_designs(plans, designs)))
+        return designs_within(
+            self.experiment_options.time_budget,
+            workloads,
+            Clock(ends, jobs.JOB_OVERHEAD, jobs.MAX_OPERATIONS / steps, jobs.MAX_EXECUTIONS),
+            max_depth=max_depth,
+            seed=self.experiment_options.seed,
+            shots=self.run_options.shots if "shots" in self._set_run_options else None,
+            exact_time=lambda designs, shots: self._seconds(load(designs), shots),
+        )
 
     def _designed_plans(self) -> list[Plan]:
-        if self.experiment_options.time_budget and self.backend is None and not self._has_designs():
+        if self.backend is None and self._budget_designs():
             raise GSTError("With time_budget, the design depends on the backend. Pass backend=.")
         return self._plans
 
@@ -107,10 +135,11 @@ class PlannedExperiment(JobExperiment):
         self._plans  # noqa: B018  (a bad request is refused now, not at the run)
 
     def _planned_shots(self) -> int | None:
-        budget = self.experiment_options.time_budget
-        if budget and self.backend is not None:
-            return super()._planned_shots()
-        return getattr(self._plans[0].design, "shots", None) if self._has_designs() else None
+        if self.backend is not None and self.experiment_options.time_budget:
+            return (
+                self._plans[0].design.shots if self._budget_designs() else super()._planned_shots()
+            )
+        return self._plans[0].design.shots if self._has_designs() else None
 
     def _physical_circuits(self) -> list[QuantumCircuit]:
         return circuits.build_circuits(self._designed_plans(), physical=True)

@@ -35,7 +35,7 @@ def test_each_qubits_results_come_back_latest_first(kind):
     data = finish(experiment, analysis=None, shots=100)
     for qubit in (3, 1):
         dataset = Dataset.from_experiment_data(data, physical_qubits=[qubit])
-        assert isinstance(dataset, TimedDataset)
+        assert isinstance(dataset, TimedDataset) == (kind == "device")
         assert_ideal(dataset, parts[0].target, 100)
 
 

@@ -83,6 +83,9 @@ def test_other_choices_are_kept_under_a_budget():
         own.run(shots=100_000)
     assert own.run_options.shots == 7
     free = budgeted()
+    free.set_run_options(shots=60)
+    assert (free.run_options.shots, free.processor_time() <= 20) == (60, True)
+    free = budgeted()
     free.set_experiment_options(time_budget=None)
     assert (free.run_options.shots, max(s.depth for s in free.design.sequences)) == (1000, 256)
 
@@ -95,7 +98,7 @@ def test_a_composite_cannot_overrun_a_parts_budget():
         return BatchExperiment([GateSetTomography([0], time_budget=20)], backend)
 
     for options in ({}, {"shots": 100_000}):
-        with pytest.raises(GSTError, match="time_budget"):
+        with pytest.raises(GSTError, match=r"time.budget"):
             batch().run(**options)
     assert not client.jobs
     finish(batch(), analysis=None, shots=shots)

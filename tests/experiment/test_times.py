@@ -5,19 +5,21 @@ from datetime import timedelta
 
 import numpy as np
 import pytest
+from qiskit.circuit.library import RXGate, RZGate, SXGate
 from qiskit.providers import BackendV2, Options
 from qiskit_experiments.framework import ExperimentDecoder, ExperimentEncoder, ParallelExperiment
 
 from qiskit_gst import (
     Dataset,
     DeviceTomography,
+    GateSet,
     GateSetTomography,
     GateSetTomographyAnalysis,
     TimedDataset,
     recover,
 )
 from tests.experiment.ibm_service import START, noisy, stand_in
-from tests.experiment.simulators import aer, fake, finish, one_qubit_model
+from tests.experiment.simulators import aer, fake, finish, one_qubit_model, quiet
 
 pytestmark = pytest.mark.filterwarnings("ignore:Component .* will be overridden")
 
@@ -31,7 +33,7 @@ def small(backend, qubit=0, max_circuits=None):
 
 def sticks_at_one(circuits, shots, _):
     """Bit k of every circuit reads 1 from 40 + 20 k per cent of the way through its job."""
-    progress = np.arange(shots)[:, None] / shots
+    progress = (np.arange(shots)[:, None] + 0.5) / shots
     return [progress >= 0.4 + 0.2 * np.arange(circuit.num_clbits) for circuit in circuits]
 
 
@@ -74,6 +76,8 @@ def test_the_parts_of_a_composite_get_their_times_for_one_more_download():
     for artifact in data.artifacts("gst_estimate"):
         assert np.ptp(artifact.data.dataset.times) == pytest.approx(96)
     assert client.jobs["job000"].downloads == 2
+    loaded = json.loads(json.dumps(data, cls=ExperimentEncoder), cls=ExperimentDecoder)
+    assert isinstance(Dataset.from_experiment_data(loaded, component=1), TimedDataset)
 
 
 def test_without_times_the_dataset_is_plain():
@@ -110,5 +114,32 @@ def test_another_providers_circuits_are_dated_by_their_jobs(max_circuits):
         assert type(dataset) is Dataset
     else:
         assert isinstance(dataset, TimedDataset)
-        assert set(dataset.times - START.timestamp()) == {1, 3601}
+        assert set(dataset.times - START.timestamp()) == {1, 3601, 7201}
         assert "order of shots is unknown" in dataset.assumption
+
+
+def overturning(circuits, shots, number):
+    """The angle of sx swings by ±10 mrad in the course of the job, and nothing else changes."""
+    rng, passes = np.random.default_rng(number), 10
+    ideal = GateSet.ideal({"sx": SXGate(), "rz": RZGate(np.pi / 2)})
+    sequences = [[s.name for s in c.data if s.name in ("sx", "rz")] for c in circuits]
+    ones = []
+    for phase in 2 * np.pi * (np.arange(passes) + 0.5) / passes:
+        turned = GateSet.ideal({"sx": RXGate(np.pi / 2 + 0.01 * np.sin(phase))})
+        truth = GateSet({**ideal.gates, **turned.gates}, ideal.preparations, ideal.measurements)
+        truth = truth.with_noise(depolarization=1e-3, spam_error=0.02)
+        ones.append([truth.probabilities(sequence)["1"] for sequence in sequences])
+    chances = np.repeat(np.transpose(ones), shots // passes, axis=1)
+    return (rng.random(chances.shape) < chances)[..., None]
+
+
+@pytest.mark.slow
+def test_drift_within_a_job_is_found_unasked():
+    backend, _ = stand_in(overturning)
+    gates = {"sx": SXGate(), "rz": RZGate(np.pi / 2)}
+    data = finish(quiet(GateSetTomography([0], gates, backend, max_depth=64)), shots=500)
+    estimate = data.artifacts("gst_estimate").data
+    table = estimate.drift.table
+    assert list(table.index[table.detected]) == [("sx", "angle")]
+    assert table.rms["sx", "angle"] == pytest.approx(0.01 / np.sqrt(2), rel=0.2)
+    assert "order of play" in " ".join(str(estimate).split())

@@ -43,7 +43,6 @@ _ASSUMPTIONS = {
 }
 
 Qubits: TypeAlias = tuple[int, ...]
-CircuitCounts: TypeAlias = tuple[GateSequence, dict[str, float]]
 Record: TypeAlias = Mapping[str, Any]
 
 
@@ -304,11 +303,6 @@ def experiment_dataset(
         warn(" ".join(["The dataset lacks some of the run's circuits.", *gaps]))
     assert dataset is not None
     return dataset
-
-
-def experiment_rows(data: Any, physical_qubits: Sequence[int] | None) -> list[CircuitCounts]:
-    """Return the rows of ``experiment_dataset``."""
-    return list(experiment_dataset(data, physical_qubits).items())
 
 
 def _chosen(
