@@ -99,9 +99,9 @@ class JobAnalysis(BaseAnalysis):
         return vars(self) | {"_options": Options(**{**self.options, "executor": None})}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         # An earlier version's file lacks the options that were added since.
-        self._options = Options(**{**self._default_options(), **self._options})
+        self._options = Options(**{**self._default_options(), **self.options})
 
     def run(
         self, experiment_data: ExperimentData, replace_results: bool = False, **options: Any

@@ -52,6 +52,7 @@ class JobExperiment(BaseExperiment):
     _analysis_name = "GateSetTomographyAnalysis"
     # What a time budget or a design chose.
     _chosen_shots: int | None = None
+    _set_run_options: set[str]
 
     def __init__(
         self,
@@ -221,11 +222,11 @@ class JobExperiment(BaseExperiment):
 
     def __copy__(self) -> Self:
         other = type(self).__new__(type(self))
-        vars(other).update(vars(self))
+        other.__dict__.update(vars(self))
         return other
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         if "time_budget" not in self._experiment_options:  # Format 1 had none.
             self._experiment_options.update_options(time_budget=None)
 
@@ -237,8 +238,8 @@ class JobExperiment(BaseExperiment):
             yield
             self._refresh()
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__.clear()
+            self.__dict__.update(before)
             raise
 
     def _refresh(self) -> None:

@@ -70,7 +70,7 @@ class PlannedExperiment(JobExperiment):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        vars(self).pop("_plans", None)  # Format 1 did.
+        self.__dict__.pop("_plans", None)  # Format 1 did.
 
     def _checked_options(self, fields: dict[str, Any]) -> dict[str, Any]:
         if fields.get("max_depth") is not None and self._request.design is not None:
@@ -131,7 +131,7 @@ class PlannedExperiment(JobExperiment):
         return self._plans
 
     def _resolve(self, backend: BackendV2 | None) -> None:
-        vars(self).pop("_plans", None)
+        self.__dict__.pop("_plans", None)
         self._plans  # noqa: B018  (a bad request is refused now, not at the run)
 
     def _planned_shots(self) -> int | None:

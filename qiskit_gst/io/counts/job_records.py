@@ -227,7 +227,7 @@ class RecordedCounts:
 
     def _shots(self, record: Record, played: Any) -> tuple[Sequence[str], Array, Array, Array]:
         """Return outcomes, how often and in which pass each occurred, and the passes' times."""
-        counts, memory = record["counts"], record.get("memory")
+        counts, memory = record["counts"], record.get("memory", ())
         weights = np.fromiter(counts.values(), dtype=float)
         time = nan
         if played:
