@@ -1,7 +1,7 @@
 """The route by which each kind of backend gets its jobs, and the options that it refuses."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from math import exp
 from typing import Any, TypeAlias
 
@@ -167,17 +167,21 @@ def _ibm_sender(
     given = {name: options[name] for name in names if options.get(name) is not None}
     check_delay(backend, {k: ibm_setting(sampler, "execution", k) for k in names} | given, qubits)
     own_tags = ibm_setting(sampler, "environment", "job_tags") or []
-    # The user's sampler stays as it is. The copy shares its session or batch.
-    sampler = copy.copy(sampler)
-    sampler.options = copy.deepcopy(sampler.options)
-    for name, value in given.items():
-        setattr(sampler.options.execution, name, value)
     every_tag = [*own_tags, *(options.get("job_tags") or ()), *tags]
-    sampler.options.environment.job_tags = list(dict.fromkeys(every_tag))
+    changes = [(sampler.options.execution, name, value) for name, value in given.items()]
+    changes.append((sampler.options.environment, "job_tags", list(dict.fromkeys(every_tag))))
     if options.get("max_execution_time") is not None:
-        sampler.options.max_execution_time = options["max_execution_time"]
+        changes.append((sampler.options, "max_execution_time", options["max_execution_time"]))
     dry = {"dry_run": True} if options.get("dry_run") else {}
-    return lambda circuits, _: sampler.run(circuits, shots=options["shots"], **dry)
+
+    def send(circuits: list[QuantumCircuit], _: int) -> Any:
+        with ExitStack() as undo:  # The user's sampler is left as it was.
+            for group, name, value in changes:
+                undo.callback(setattr, group, name, getattr(group, name))
+                setattr(group, name, value)
+            return sampler.run(circuits, shots=options["shots"], **dry)
+
+    return send
 
 
 def _first(*values: Any) -> Any:

@@ -14,8 +14,10 @@ from types import SimpleNamespace
 import numpy as np
 from ibm_quantum_schemas.executor.version_2_0 import models
 from qiskit.circuit import Measure, Reset
+from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
 from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime import QiskitRuntimeService, fake_provider
+from qiskit_ibm_runtime import QiskitRuntimeService, RuntimeDecoder, RuntimeEncoder, fake_provider
+from qiskit_ibm_runtime.execution_span import ExecutionSpans, SliceSpan
 
 from qiskit_gst.io.counts.job_records import bit_table
 
@@ -130,8 +132,10 @@ class Client:
         fate = {"status": fate} if isinstance(fate, str) else dict(fate)
         shots = fate.pop("shots", None)
         started = START + timedelta(seconds=2 * SECONDS_FOR_A_JOB * number)
-        job = Job(json.loads(json.dumps(request)), started=started, **fate)
-        if job.status not in ("Failed", "Cancelled"):
+        job = Job(json.loads(json.dumps(request, cls=RuntimeEncoder)), started=started, **fate)
+        if request["program_id"] == "sampler":
+            self._execute_for_earlier_sampler(job, number)
+        elif job.status not in ("Failed", "Cancelled"):
             self._execute(job, shots, number)
         self.jobs[name := f"job{number:03d}"] = job
         return {"id": name, "backend": request["backend_name"]}
@@ -169,6 +173,23 @@ class Client:
         ends = {"running": start, "finished": start + timedelta(seconds=SECONDS_FOR_A_JOB)}
         stamps = {step: time.isoformat().replace("+00:00", "Z") for step, time in ends.items()}
         return {"timestamps": stamps if self.timing else {}}
+
+    def _execute_for_earlier_sampler(self, job, number):
+        pubs = json.loads(json.dumps(job.request["params"]), cls=RuntimeDecoder)["pubs"]
+        circuits, shots = [pub[0] for pub in pubs], pubs[0][2]
+        results = [
+            SamplerPubResult(
+                DataBin(c=BitArray.from_bool_array(bits.astype(bool), order="little")),
+                {"circuit_metadata": circuit.metadata},
+            )
+            for circuit, bits in zip(circuits, self.play(circuits, shots, number), strict=True)
+        ]
+        stop = job.started + timedelta(seconds=SECONDS_FOR_A_JOB)
+        span = SliceSpan(
+            job.started, stop, dict.fromkeys(range(len(pubs)), ((shots,), slice(0, shots)))
+        )
+        metadata = {"execution": {"execution_spans": ExecutionSpans([span])}}
+        job.result = json.dumps(PrimitiveResult(results, metadata), cls=RuntimeEncoder)
 
     def _execute(self, job, shots, number):
         program = models.ParamsModel.model_validate(job.request["params"]).quantum_program

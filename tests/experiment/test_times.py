@@ -8,6 +8,7 @@ import pytest
 from qiskit.circuit.library import RXGate, RZGate, SXGate
 from qiskit.providers import BackendV2, Options
 from qiskit_experiments.framework import ExperimentDecoder, ExperimentEncoder, ParallelExperiment
+from qiskit_ibm_runtime import server_side
 
 from qiskit_gst import (
     Dataset,
@@ -78,6 +79,17 @@ def test_the_parts_of_a_composite_get_their_times_for_one_more_download():
     assert client.jobs["job000"].downloads == 2
     loaded = json.loads(json.dumps(data, cls=ExperimentEncoder), cls=ExperimentDecoder)
     assert isinstance(Dataset.from_experiment_data(loaded, component=1), TimedDataset)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_ibms_earlier_sampler_gives_times_and_takes_tags():
+    backend, client = stand_in(sticks_at_one)
+    sampler = server_side.Sampler(backend)
+    data = finish(small(None), sampler=sampler, analysis=None, shots=50, max_execution_time=60)
+    assert min(seconds_of(Dataset.from_experiment_data(data), "1")) == pytest.approx(42)
+    request = client.jobs["job000"].request
+    assert (request["job_tags"][0], request["max_execution_time"]) == ("qiskit-gst", 60)
+    assert not sampler.options.environment.job_tags
 
 
 def test_without_times_the_dataset_is_plain():
