@@ -1,0 +1,43 @@
+"""What a fit of leakage assumed, in words."""
+
+from qiskit_gst.core.basis import Array
+from qiskit_gst.core.readings import UNKNOWN, Reading
+from qiskit_gst.leakage.figures import leaked_readout
+from qiskit_gst.leakage.model import LeakyFit
+
+LEFT_OUT = (
+    "Aer has no third level, so the noise model leaves out leakage and seepage. It holds each "
+    "gate's error where nothing leaks, and reads a 2 as a 1. To simulate the leakage, pass "
+    "estimate.gate_set to simulate."
+)
+
+
+def model_name(fit: LeakyFit) -> str:
+    """Return what results call the model."""
+    if fit.model.phases is not None:
+        return "three-level Lindblad"
+    return f"{fit.model.qubits.name} + leakage"
+
+
+def assumption_text(fit: LeakyFit) -> str:
+    """Return the assumption about how the leaked level reads."""
+    chances, widths = leaked_readout(fit), fit.model.assumed.readout_widths
+    texts = [_reading(*own) for own in zip(fit.readings, chances, widths, strict=True)]
+    if len(set(texts)) > 1:
+        told = " ".join(f"Qubit {k}'s level 2 {text}." for k, text in enumerate(texts))
+    else:
+        told = f"Level 2 {texts[0]}."
+    return f"{told} To change that, give leaked_readout."
+
+
+def _reading(reading: Reading, chances: Array, widths: Array) -> str:
+    if isinstance(reading, dict):
+        parts = [f"as {digit} with chance {p:.3g}" for digit, p in sorted(reading.items()) if p]
+        return f"is taken to read {' and '.join(parts)}"
+    if reading == UNKNOWN:
+        return "reads in an unknown way, so the size of the leakage is not determined"
+    if reading != "2":
+        return f"is taken to read as {reading}, at least as reliably as level {reading} does"
+    if widths[1] > 0.05 or widths[0] > 0.01:
+        return f"is taken to read as 2, but the counts put that chance at {chances[2]:.0%}"
+    return "is taken to read as 2 in all but a few percent of shots"
