@@ -21,6 +21,7 @@ from .experiment.device_experiment import DeviceTomography as DeviceTomography
 from .experiment.gst_analysis import GateSetTomographyAnalysis as GateSetTomographyAnalysis
 from .experiment.gst_experiment import GateSetTomography as GateSetTomography
 from .experiment.recovery import recover as recover
+from .forward.leaky_gate_set import with_leakage as with_leakage
 from .forward.simulation import simulate as simulate
 from .io.counts.reading import read_dataset as read_dataset
 from .io.counts.writing import write_dataset as write_dataset
@@ -33,5 +34,6 @@ from .report.gate_errors import plot_gate_errors as plot_gate_errors
 from .report.gate_maps import plot_error_generators as plot_error_generators
 from .report.gate_maps import plot_transfer_matrices as plot_transfer_matrices
 from .report.instrument_figure import plot_instruments as plot_instruments
+from .report.leakage_figure import plot_leakage as plot_leakage
 from .report.violation import plot_violation_by_circuit as plot_violation_by_circuit
 from .report.violation import plot_violation_by_depth as plot_violation_by_depth

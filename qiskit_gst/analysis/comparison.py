@@ -38,6 +38,8 @@ def compare_models(estimates: Iterable[Estimate], *, level: float = 0.05) -> pd.
             raise GSTError(
                 f"Likelihood ratios need the estimator 'MLE', not {estimate.estimator!r}."
             )
+        if derived(estimate).record.leakage is not None:
+            raise GSTError("A fit of leakage cannot be compared: see its leakage and its own test.")
         same = estimate.dataset is fits[0].dataset or estimate.dataset == fits[0].dataset
         if (
             not same

@@ -163,7 +163,7 @@ class Derived:
     def lab(self) -> LabTables:
         """The knobs, and the other tables that advice is drawn from."""
         record = self.record
-        unseen = self.model.unseen if isinstance(self.model, FittedModel) else None
+        unseen = getattr(self.model, "unseen", None)  # A saved model has none.
         reference = reference_gate(record.gauge)
         return LabTables(
             record.layout, record.fit.elements, self.error_bars, record.durations, reference, unseen

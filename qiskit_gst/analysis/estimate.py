@@ -11,6 +11,7 @@ import numpy as np
 from uncertainties import UFloat
 
 from qiskit_gst.analysis.derived import LINEAR_SAMPLES, Derived
+from qiskit_gst.analysis.leaky import LeakyDerived
 from qiskit_gst.analysis.quantities import ElementFunction, uncertain
 from qiskit_gst.analysis.record import FitRecord, decode_record, encode_record, matching_elements
 from qiskit_gst.analysis.support import NO_SHOTS, PERCENTAGES, may_be_percentages
@@ -38,6 +39,7 @@ from qiskit_gst.estimation.gauge_options import Gauge, GaugeStage, as_gauge
 from qiskit_gst.exceptions import GSTError, public, warn
 from qiskit_gst.io.atomic import atomic_write, check_writable
 from qiskit_gst.io.saved import load_json, save_json
+from qiskit_gst.leakage.wording import LEFT_OUT, model_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,7 +47,7 @@ if TYPE_CHECKING:
     from qiskit_aer.noise import NoiseModel
 
 # Results that are small, and so travel with a pickled estimate from a worker.
-_CARRIED = ("metrics", "goodness_of_fit", "spam_error", "caveats", "two_delta_logl")
+_CARRIED = ("metrics", "leakage", "goodness_of_fit", "spam_error", "caveats", "two_delta_logl")
 
 
 @public
@@ -62,7 +64,8 @@ class Estimate(Serializable):
     @classmethod
     def _from_record(cls, record: FitRecord, fitter: Fitter | None = None) -> Self:
         estimate = cls.__new__(cls)
-        estimate._record, estimate._derived = record, Derived(record, fitter)
+        kind = Derived if record.leakage is None else LeakyDerived
+        estimate._record, estimate._derived = record, kind(record, fitter)
         return estimate
 
     def __init__(self) -> None:
@@ -70,7 +73,7 @@ class Estimate(Serializable):
 
     @on_first_use
     def gate_set(self) -> GateSet:
-        """The gauge-fixed estimate."""
+        """The gauge-fixed estimate. With leakage, each of its qubits has three levels."""
         return self._derived.gate_set
 
     @property
@@ -100,7 +103,8 @@ class Estimate(Serializable):
     @property
     def model(self) -> str:
         """The name of the model."""
-        return self._record.model.name
+        leaky = self._record.leakage
+        return self._record.model.name if leaky is None else model_name(leaky)
 
     @property
     def estimator(self) -> str:
@@ -264,8 +268,35 @@ class Estimate(Serializable):
         return self._lab.infidelity_ranges()
 
     @on_first_use
+    def leakage(self) -> "pd.DataFrame | None":
+        """Each gate's ``leakage`` L1 and ``seepage`` L2, or None if leakage was not fitted.
+
+        A pair has them for each qubit too, as in ``leakage_0``. Each has a ``_std`` and a
+        ``_determined`` column. ``attrs["assumption"]`` says how the leaked level is taken to read.
+        """
+        if not isinstance(self._derived, LeakyDerived):
+            return None
+        _ = self._views  # Warns if the model is rejected.
+        return self._derived.leakage()
+
+    @on_first_use
+    def leakage_by_depth(self) -> "pd.DataFrame | None":
+        """The fit's ``leaked`` population at each depth, or None if leakage was not fitted.
+
+        With three outcomes, also the ``predicted`` and ``observed`` shares of readings with a 2.
+        """
+        leaky = self._derived
+        return leaky.leakage_by_depth() if isinstance(leaky, LeakyDerived) else None
+
+    @on_first_use
     def element_std(self) -> GateSet:
         """The error bar on each element of ``gate_set``, in the same shape."""
+        if isinstance(self._derived, LeakyDerived) and self._derived.support.has_shots:
+            return self._derived.element_std()
+        return self._std_on_target_levels
+
+    @on_first_use
+    def _std_on_target_levels(self) -> GateSet:
         if not self._derived.support.has_shots:
             raise GSTError(NO_SHOTS)
         layout = self._record.layout
@@ -451,7 +482,9 @@ class Estimate(Serializable):
         """
         from qiskit_gst.io.aer_export import to_noise_model  # Aer is slow to import.
 
-        return to_noise_model(self.gate_set, self.target, physical_qubits, preparation)
+        if self._record.leakage is not None:
+            warn(LEFT_OUT)
+        return to_noise_model(self._on_target_levels, self.target, physical_qubits, preparation)
 
     def noise_layers(self) -> "dict[str, Instruction]":
         """Return the labelled gates to which :meth:`to_noise_model` attaches its errors.

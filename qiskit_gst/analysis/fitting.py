@@ -1,10 +1,11 @@
 """The entry points from counts to an estimate."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from qiskit_gst.analysis.estimate import Estimate
+from qiskit_gst.analysis.estimate import Estimate, derived
+from qiskit_gst.analysis.leaky import LeakyDerived
 from qiskit_gst.analysis.record import FitRecord, checked_durations, matching_elements
 from qiskit_gst.analysis.support import is_responsive
 from qiskit_gst.assessment.information import information_at, undetermined_directions
@@ -22,6 +23,8 @@ from qiskit_gst.estimation.linear import SpanError, invert
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.exceptions import GSTError, public, warn
 from qiskit_gst.forward.layout import Layout
+from qiskit_gst.leakage.request import LeakageRequest, without_twos
+from qiskit_gst.leakage.spread import qubit_elements
 from qiskit_gst.models.catalog import Model, as_model
 from qiskit_gst.models.custom import CustomModel
 
@@ -44,6 +47,8 @@ def fit(
     reference: GateSet | None = None,
     start: GateSet | None = None,
     durations: Mapping[str, float] | None = None,
+    leakage: bool | str | None = None,
+    leaked_readout: Any = None,
     **unknown: Any,
 ) -> Estimate:
     """Estimate a gate set from counts.
@@ -63,11 +68,22 @@ def fit(
         reference: The gate set that the gauge is optimised towards. Default: the target.
         start: A first guess, in any gauge. Default: linear GST, or else the target.
         durations: The seconds that each gate takes, which give detunings in Hz, T1 and T2.
+        leakage: Whether each qubit may leak to a third level, or the model for that:
+            ``"incoherent"`` or, on one qubit, ``"coherent"``. True takes the coherent one only if
+            the counts need it. Default: on if the counts have a digit 2 that the target lacks.
+        leaked_readout: How a leaked qubit reads: ``"0"``, ``"1"``, ``"2"``, ``"unknown"``, a chance
+            for each digit, or a list of those by qubit. Default: the counts' highest digit.
         **unknown: Refused, with a ``GSTError``.
     """
     no_more_options(unknown, "fit")
     options = as_model(model), one_of(estimator, ESTIMATORS, "estimator"), as_gauge(gauge)
-    problem = _problem(dataset, target, fixed_gates)
+    ideal = _target(dataset, target)
+    leaky = LeakageRequest.checked(dataset, ideal, leakage, leaked_readout, (*options, reference))
+    if leaky is None:
+        problem = _problem(dataset, ideal, fixed_gates)
+    else:
+        problem = _problem(without_twos(dataset), leaky.target, fixed_gates)
+        start = leaky.on_qubits(start)
     layout = problem.layout
     if isinstance(durations, Mapping) and target is not None:
         unplayed = set(getattr(target, "gates", target)) - set(layout.target.gates)
@@ -77,12 +93,20 @@ def fit(
         layout.ideal if reference is None else matching_elements(layout, reference, "reference")
     )
     fitter = Fitter(problem, *options, towards)
-    result = fitter.run(None if start is None else matching_elements(layout, start, "start"))
+    first = None if start is None else matching_elements(layout, start, "start")
+    if (spread := leaky and leaky.run(fitter, first)) is None:
+        result = fitter.run(first)
+    else:
+        found = spread.fit
+        result = Fit(qubit_elements(found.model.layout, found.elements), found.converged)
     doubts = tuple(_doubts(fitter, result))
     for doubt in doubts:
         warn(doubt)
     record = FitRecord(dataset, layout, *options, reference, result, doubts, durations=seconds)
-    return Estimate._from_record(record, fitter)
+    estimate = Estimate._from_record(replace(record, leakage=spread and spread.fit), fitter)
+    if spread is not None and isinstance(behind := derived(estimate), LeakyDerived):
+        behind.adopt(spread)
+    return estimate
 
 
 @public
@@ -142,8 +166,7 @@ def linear_gst(
     return LinearEstimate(gate_set, values, tuple(inversion.preps), tuple(inversion.meas))
 
 
-def _problem(dataset: Any, target: Any, fixed_gates: Iterable[str] | None) -> Problem:
-    """Check the arguments that describe the experiment."""
+def _target(dataset: Any, target: Any) -> GateSet:
     instance(dataset, Dataset, "dataset (see read_dataset and Dataset)")
     if target is None:
         target = infer_target(dataset)
@@ -151,6 +174,12 @@ def _problem(dataset: Any, target: Any, fixed_gates: Iterable[str] | None) -> Pr
         target = GateSet.ideal(target)
     instance(target, GateSet, "target")
     check_target(target)
+    return target
+
+
+def _problem(dataset: Any, target: Any, fixed_gates: Iterable[str] | None) -> Problem:
+    """Check the arguments that describe the experiment."""
+    target = _target(dataset, target)
     fixed = gate_names(fixed_gates, target.gates, "fixed_gates")
     played = set(dataset.gate_names)
     if unknown := sorted(played - {*target.gates, *target.preparations, *target.measurements}):

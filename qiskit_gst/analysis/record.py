@@ -19,6 +19,7 @@ from qiskit_gst.estimation.fitter import ESTIMATORS, Fit
 from qiskit_gst.estimation.gauge_options import Gauge, GaugeStage, as_gauge
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.forward.layout import Layout
+from qiskit_gst.leakage.model import LeakyFit
 from qiskit_gst.models.catalog import AnyModel, Model
 
 _PLAIN_FIELDS: dict[str, Any] = {
@@ -69,6 +70,7 @@ class FitRecord:
         projection: How the gauge is projected out of the Hessian.
         version: The version of the package that made the fit.
         durations: The seconds that each gate takes, where they are known.
+        leakage: The three-level fit, if there is one. ``fit`` is then the qubits' part of it.
     """
 
     dataset: Dataset
@@ -84,6 +86,7 @@ class FitRecord:
     projection: str = "gauge"
     version: str = __version__
     durations: dict[str, float] | None = None
+    leakage: LeakyFit | None = None
 
 
 def matching_elements(layout: Layout, gate_set: GateSet, name: str) -> Array:
@@ -139,6 +142,7 @@ def encode_record(record: FitRecord) -> dict[str, Any]:
         "gate_set": gate_set(fit.elements),
         "tp_gate_set": gate_set(fit.tp_elements),
         "durations": record.durations and dict(record.durations),
+        "leakage": record.leakage and record.leakage.encode(),
         "projection": record.projection,
         "resampling": record.resampling,
         "samples": None if record.samples is None else record.samples.tolist(),
@@ -165,7 +169,7 @@ def decode_record(value: dict[str, Any]) -> FitRecord:
     )
     layout = Layout(target, value["fixed_gates"])
     if value["format_version"] == 1:
-        value = value | {"durations": None}
+        value = value | {"leakage": None, "durations": None}
     for key, kind in _PLAIN_FIELDS.items():
         if not isinstance(value[key], kind):
             raise GSTError(f"The saved Estimate is damaged: its {key} is {value[key]!r:.40}.")
@@ -198,4 +202,5 @@ def decode_record(value: dict[str, Any]) -> FitRecord:
         one_of(value["projection"], PROJECTIONS, "projection"),
         value["qiskit_gst_version"],
         checked_durations(value["durations"], target),
+        None if value["leakage"] is None else LeakyFit.decode(value["leakage"], layout, model),
     )

@@ -16,6 +16,7 @@ _SIMULATED_DEPTH = 4096
 # A comma inside brackets belongs to a name such as u(0.1,0.2,0.3).
 _COMMA = re.compile(r",(?![^()]*\))")
 _SWAP = "--swap-outcomes"
+_LEAKAGE, _LEAKAGE_MODELS = "--leakage", ("incoherent", "coherent")
 
 
 class _Parser(ArgumentParser):
@@ -27,10 +28,12 @@ class _Parser(ArgumentParser):
 def parse(argv: Sequence[str]) -> Namespace:
     """Return the arguments, or exit with help or with one message."""
     words = list(argv)
-    # The value is optional, and argparse would take a file's name for it.
+    # These values are optional, and argparse would take a file's name for them.
     for place, (word, following) in enumerate(zip(words, [*words[1:], ""], strict=False)):
         if word == _SWAP and not _INDICES.fullmatch(following):
             words[place] = f"{_SWAP}=all"
+        if word == _LEAKAGE and following not in _LEAKAGE_MODELS:
+            words[place] = f"{_LEAKAGE}=either"
     return _parser().parse_args(words)
 
 
@@ -131,6 +134,9 @@ def _design(parser: ArgumentParser) -> None:
     _fixed(parser)
     _depth(parser)
     parser.add_argument("--seed", type=_whole(0), metavar="N", help="chooses another design")
+    parser.add_argument(
+        _LEAKAGE, type=_leakage, nargs="?", metavar="MODEL", help="design to measure leakage too"
+    )
     parser.add_argument("--qasm", metavar="FOLDER", help="write each circuit there as OpenQASM 3")
     group = parser.add_argument_group("choosing the depths and shots for a time")
     add = group.add_argument
@@ -177,6 +183,27 @@ def _amount(text: str) -> float:
 
 def _model(parser: Any) -> None:
     parser.add_argument("--model", default="CPTP", help=f"{_MODELS} (default: CPTP)")
+    parser.add_argument(
+        _LEAKAGE,
+        nargs="?",
+        type=_leakage,
+        metavar="MODEL",
+        help="fit leakage too: incoherent or coherent (default: on if the counts have a 2)",
+    )
+    parser.add_argument(
+        "--no-leakage", dest="leakage", action="store_const", const=False, help="never fit leakage"
+    )
+    parser.add_argument(
+        "--leaked-readout",
+        choices=("0", "1", "2", "unknown"),
+        help="how a leaked qubit reads (default: as the highest digit in the counts)",
+    )
+
+
+def _leakage(text: str) -> str | bool:
+    if text not in (*_LEAKAGE_MODELS, "either"):
+        raise ArgumentTypeError(f"expected {' or '.join(_LEAKAGE_MODELS)}, not {text!r}")
+    return text == "either" or text
 
 
 def _fixed(parser: Any) -> None:

@@ -61,6 +61,8 @@ def _run(arguments: Namespace, warned: list[str]) -> None:
             Dataset.from_experiment_data(data),
             experiment.target,
             model=arguments.model,
+            leakage=arguments.leakage,
+            leaked_readout=arguments.leaked_readout,
             fixed_gates=experiment.fixed_gates,
             durations=demo.durations(experiment),
         )
@@ -90,6 +92,8 @@ def _fit(arguments: Namespace, warned: list[str]) -> None:
             dataset,
             target,
             model=arguments.model,
+            leakage=arguments.leakage,
+            leaked_readout=arguments.leaked_readout,
             fixed_gates=fixed,
             durations=gate_values(arguments.gate_time, gates, fixed),
             estimator=arguments.estimator,

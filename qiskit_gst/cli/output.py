@@ -23,6 +23,7 @@ _TABLES = (
     "assignment_errors",
     "coherence_times",
     "instrument_metrics",
+    "leakage",
 )
 
 
@@ -128,11 +129,14 @@ def _json(estimate: Estimate, simulated: dict[str, Any] | None, warned: list[str
 def _further_tables(estimate: Estimate) -> dict[str, Any]:
     """Return each table that has something to say, as a list of rows."""
     tables = {name: getattr(estimate, name) for name in _TABLES}
-    return {
+    found: dict[str, Any] = {
         name: table.reset_index().to_dict("records")
         for name, table in tables.items()
         if table is not None and len(table)
     }
+    if (leaks := tables["leakage"]) is not None:
+        found |= {f"leakage_{key}": leaks.attrs[key] for key in ("model", "assumption")}
+    return found
 
 
 def _finite(value: Any) -> Any:

@@ -36,6 +36,8 @@ def write_design(arguments: Namespace) -> None:
     options = _budget(arguments, target, fixed) or {
         "max_depth": arguments.max_depth or (256 if target.dimension == 2 else 32)
     }
+    if arguments.leakage:
+        options |= {"leakage": arguments.leakage, "max_depth": arguments.max_depth}
     with working("Designing the experiment"):
         design = Design.create(target, fixed_gates=fixed, seed=arguments.seed, **options)
     with working(f"Writing {len(design.sequences):,} circuits"):
@@ -79,4 +81,6 @@ def _fit_command(arguments: Namespace, design: Design) -> str:
     words = ["qiskit-gst", "fit", f"./{template}" if template.startswith("-") else template]
     words += [] if arguments.target is None else option("--target", arguments.target)
     words += [word for gate in design.fixed_gates for word in option("--fixed", gate)]
+    if arguments.leakage:
+        words.append("--leakage" if arguments.leakage is True else f"--leakage={arguments.leakage}")
     return shlex.join([*words, "--report", "report.html"])

@@ -63,6 +63,8 @@ def error_per_clifford(
         np.allclose(estimate.target.gates[name], gate) for name, gate in target.gates.items()
     ):
         raise GSTError(f"The estimate is not of this experiment's gates, {listing(target.gates)}.")
+    if estimate.gate_set.dimension != target.dimension:
+        raise GSTError("With leakage, RB's decay has a second rate, and no one error per Clifford.")
     pulses, words = _compiled(plan, backend, rb)
     fitted = np.array([pulse.noisy(estimate.gate_set, target) for pulse in pulses])
     terms, gradient = _decay(words, fitted, np.array([pulse.ideal for pulse in pulses]))

@@ -10,7 +10,7 @@ from uncertainties import nominal_value, std_dev
 from uncertainties.core import Variable
 
 from qiskit_gst._compat import stored
-from qiskit_gst.analysis.estimate import Estimate
+from qiskit_gst.analysis.estimate import Estimate, derived
 from qiskit_gst.analysis.fitting import fit
 from qiskit_gst.analysis.quantities import uncertain
 from qiskit_gst.assessment.metrics import average_gate_infidelity, process_infidelity
@@ -20,6 +20,7 @@ from qiskit_gst.core.distances import diamond_distance
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.core.instruments import is_unitary
 from qiskit_gst.exceptions import GSTError
+from qiskit_gst.leakage.figures import bare_metrics
 
 # A result row's prefix, and the column of ``Estimate.metrics`` behind it.
 _GATE_ROWS = {
@@ -117,7 +118,11 @@ def _rows(estimate: Estimate, error_bars: bool) -> list[ResultRow]:
         columns = [name for name in table if f"{name}_std" in table]
         taken = {name for name, _, _ in rows}
         rows += [row for name in columns for row in table_rows(table, name) if row[0] not in taken]
-    spam = estimate.spam_error if error_bars else spam_error(estimate.gate_set, estimate.target)
+    spam = (
+        estimate.spam_error
+        if error_bars
+        else spam_error(estimate._on_target_levels, estimate.target)
+    )
     test = estimate.goodness_of_fit
     extra = {
         "two_delta_logl": float(test.two_delta_logl),
@@ -131,9 +136,15 @@ def _further_tables(estimate: Estimate) -> Iterator[pd.DataFrame]:
     """Yield the other tables that have a row for each of some gates."""
     if not all(map(is_unitary, estimate.target.gates.values())):
         yield estimate.instrument_metrics
+    if (table := estimate.leakage) is not None:
+        # A value that only a prior holds gets no row.
+        flags = table.filter(like="_determined").rename(columns=lambda c: c.rsplit("_", 1)[0])
+        yield table.assign(**{name: table[name].where(flags[name]) for name in flags})
 
 
 def _bare(estimate: Estimate) -> pd.DataFrame:
+    if (leaky := derived(estimate).record.leakage) is not None:
+        return pd.DataFrame.from_dict(bare_metrics(leaky), orient="index")
     gates = {}
     for name, ideal in estimate.target.gates.items():
         if not is_unitary(ideal):

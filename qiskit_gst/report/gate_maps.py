@@ -81,7 +81,7 @@ def plot_transfer_matrices(
     names = drawing.chosen_gates(estimate, gates, MAX_MAPS)
     paulis = basis_labels(estimate.target.dimension)
     unknown_bars = np.full((len(paulis),) * 2, np.nan)
-    bars = {} if np.isnan(estimate.spam_error.s) else estimate.element_std.gates
+    bars = {} if np.isnan(estimate.spam_error.s) else estimate._std_on_target_levels.gates
     maps = {
         name: (estimate._on_target_levels.gates[name] - ideal, bars.get(name, unknown_bars))
         for name, ideal in estimate.target.gates.items()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from qiskit_gst.report import instruments, lab_terms
+from qiskit_gst.report.leakage import leakage_lines, leakage_section
 from qiskit_gst.report.sections import Section
 from qiskit_gst.report.view import EstimateView
 
@@ -32,6 +33,9 @@ def topics(estimate: EstimateView) -> Iterator[Topic]:
         tables = estimate.coherence_times, estimate.assignment_errors, estimate.invariant_rates
         return lab_terms.knobs_section(estimate.calibration, *tables)
 
+    if (leaks := estimate.leakage) is not None:
+        shown = partial(leakage_section, leaks, estimate.leakage_by_depth, estimate.fixed_gates)
+        yield Topic("Leakage", leakage_lines(leaks, estimate.fixed_gates), shown)
     yield Topic("Knobs", [], knobs)  # The summary's own advice has its lines.
     if not (table := estimate.instrument_metrics).empty:
         lines = instruments.instrument_lines(table, estimate.fixed_gates)
