@@ -17,6 +17,7 @@ from qiskit_experiments.framework import (
 
 from qiskit_gst.analysis.fitting import fit
 from qiskit_gst.core.checks import instance, one_of
+from qiskit_gst.core.readings import checked_readings
 from qiskit_gst.core.sequences import GateSequence, sequence_key
 from qiskit_gst.estimation.fitter import ESTIMATORS
 from qiskit_gst.estimation.gauge_options import as_gauge
@@ -24,11 +25,12 @@ from qiskit_gst.exceptions import GSTError, public, warn
 from qiskit_gst.experiment.job_analysis import Gaps, JobAnalysis
 from qiskit_gst.experiment.results import Outcome, analyse, device_table
 from qiskit_gst.io.counts.job_records import Record, RecordedCounts, without_metadata
+from qiskit_gst.leakage.request import KINDS
 from qiskit_gst.models.catalog import as_model
 from qiskit_gst.report.device import plot_device
 from qiskit_gst.report.figures import standard_figures
 
-_FIT_OPTIONS = ("model", "estimator", "gauge", "fixed_gates")
+_FIT_OPTIONS = ("model", "estimator", "gauge", "fixed_gates", "leakage", "leaked_readout")
 
 
 @public
@@ -54,6 +56,9 @@ class GateSetTomographyAnalysis(JobAnalysis):
             estimator (str): As in :func:`fit`.
             gauge (str): As in :func:`fit`.
             fixed_gates (list[str] or None): Gates to hold ideal, instead of the experiment's.
+            leakage (bool or str or None): As in :func:`fit`. It adds the rows ``leakage_<gate>``
+                and ``seepage_<gate>``.
+            leaked_readout (str or dict or list or None): As in :func:`fit`.
             error_bars (bool): Whether values are ufloats. False gives floats, and saves time.
             plot (bool): Whether to draw figures: those of the estimate, or for many qubits or pairs
                 one overview. Without ``error_bars``, only model violation is drawn of an estimate.
@@ -69,6 +74,10 @@ class GateSetTomographyAnalysis(JobAnalysis):
         as_model(chosen["model"])
         one_of(chosen["estimator"], ESTIMATORS, "estimator")
         as_gauge(chosen["gauge"])
+        if not isinstance(chosen["leakage"], bool | None):
+            one_of(chosen["leakage"], KINDS, "leakage, other than True or False,")
+        readout = chosen["leaked_readout"]
+        checked_readings(readout, len(readout) if isinstance(readout, list | tuple) else 1, 3)
         instance(chosen["error_bars"], bool, "error_bars")
 
     def _failed(self, error: GSTError) -> list[Any]:

@@ -59,6 +59,8 @@ class PlannedExperiment(JobExperiment):
         options = {"max_depth": request.max_depth, "seed": request.seed, "time_budget": time_budget}
         super().__init__(qubits, GateSetTomographyAnalysis(), backend, **options)
         self.__init_kwargs__.update(gates=request.gates, fixed_gates=request.fixed_gates)
+        if request.leakage or getattr(request.design, "leakage", False):
+            self.analysis.set_options(leakage=True)
 
     def circuits(self) -> list[QuantumCircuit]:
         """Return the shuffled circuits on qubits 0, 1, ..., in the backend's gates if it is set."""

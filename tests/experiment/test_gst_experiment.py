@@ -110,7 +110,15 @@ def test_without_error_bars_the_values_are_the_same_floats(data):
 
 @pytest.mark.parametrize(
     "options",
-    [{"modle": "TP"}, {"model": "tp!"}, {"gauge": "best"}, {"estimator": 1}, {"executor": 2}],
+    [
+        {"modle": "TP"},
+        {"model": "tp!"},
+        {"gauge": "best"},
+        {"estimator": 1},
+        {"executor": 2},
+        {"leakage": "yes"},
+        {"leaked_readout": "3"},
+    ],
 )
 def test_bad_analysis_options_are_refused(options):
     with pytest.raises(GSTError):
