@@ -3,12 +3,16 @@
 from itertools import product
 
 import numpy as np
+import pandas as pd
 from qiskit import QuantumCircuit
 from qiskit.circuit import Measure, Reset
 from qiskit.circuit import library as lib
 from qiskit.quantum_info import Kraus, Operator, SuperOp
 
-from qiskit_gst import GateSequence, GateSet
+from qiskit_gst import GateSequence, GateSet, fit, simulate
+from qiskit_gst.assessment.error_bars import HessianErrorBars
+from qiskit_gst.assessment.instrument_metrics import instrument_table
+from qiskit_gst.forward.layout import Layout
 from tests.gate_sets import RX, RY, layer, on_each_qubit
 
 PROJECTORS = [SuperOp(Kraus(np.diag(row))) for row in np.eye(2)]
@@ -76,3 +80,24 @@ def pair_circuits():
     preps, meas = fiducials(FIDUCIALS[:4]), fiducials(FIDUCIALS[:3])
     middles = [(), *((name,) for name in pair_target().gates), ("m", "m")]
     return [GateSequence(a, middle, 1, b) for middle in middles for a in preps for b in meas]
+
+
+def table_of(truth, target, fixed=()):
+    """The metrics of a known gate set, with nominal error bars."""
+    layout = Layout(target, fixed)
+    elements = layout.pack(truth)
+    bars = HessianErrorBars(elements, np.full((layout.size, 1), 1e-6))
+    return instrument_table(layout, elements, bars)
+
+
+def scores(truth, target, circuits, seeds, *, shots=1000, **options):
+    """Each figure's error over its error bar, with a row for each simulated run."""
+    exact, rows = table_of(truth, target).stack().dropna(), []
+    names = [(gate, name) for gate, name in exact.index if not name.endswith("_std")]
+    for seed in seeds:
+        dataset = simulate(truth, circuits, shots, seed=seed)
+        found = fit(dataset, target, **options).instrument_metrics
+        rows.append(
+            {(g, k): (found.at[g, k] - exact[g, k]) / found.at[g, f"{k}_std"] for g, k in names}
+        )
+    return pd.DataFrame(rows)

@@ -8,21 +8,12 @@ from qiskit_ibm_runtime.circuit.library import MeasureReset
 from scipy.linalg import block_diag
 
 from qiskit_gst import GateSet
-from qiskit_gst.assessment.error_bars import HessianErrorBars
-from qiskit_gst.assessment.instrument_metrics import instrument_table
-from qiskit_gst.forward.layout import Layout
 from qiskit_gst.report.instruments import instrument_lines, instrument_section, neighbour_findings
 from tests import instruments as made
 from tests.gate_sets import RX, layer, random_gauge
+from tests.instruments import table_of
 
 EXACT = {"depolarization": 0, "rotation": 0, "spam_error": 0}
-
-
-def table_of(truth, target, fixed=()):
-    layout = Layout(target, fixed)
-    elements = layout.pack(truth)
-    bars = HessianErrorBars(elements, np.full((layout.size, 1), 1e-6))
-    return instrument_table(layout, elements, bars)
 
 
 def row_of(target, channels, name="m"):
