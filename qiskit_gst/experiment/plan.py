@@ -154,9 +154,12 @@ class Plan:
 
     @cached_property
     def _order(self) -> Array:
-        return np.random.default_rng(self._request.seed or 0).permutation(
-            len(self.design.sequences)
-        )
+        sequences = self.design.sequences
+        order = np.random.default_rng(self._request.seed or 0).permutation(len(sequences))
+        # Aer's automatic method gets a job wrong if its first circuit measures mid-circuit.
+        collapses = [name for name, gate in self.target.gates.items() if not is_unitary(gate)]
+        plain = (not any(name in sequences[k] for name in collapses) for k in order)
+        return np.roll(order, -next((place for place, is_plain in enumerate(plain) if is_plain), 0))
 
     def _implied_gates(self) -> dict[str, Any]:
         if self._device and self.processor:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from math import isnan
+from math import inf, isnan
 
 from qiskit_gst.assessment.findings import with_error
 
@@ -40,6 +40,8 @@ def brief(text: str) -> str:
 
 def small(value: float, bar: float = 0.0) -> str:
     """Write an error rate, with its error bar or else to three digits."""
+    if bar == inf:
+        return "undetermined"
     bar = 0.0 if isnan(bar) else bar
     return with_error(value if bar else float(f"{value:.2e}"), bar, scientific=True)
 

@@ -6,11 +6,12 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Measure, Reset
 from qiskit.circuit.library import SXGate, XGate
 from qiskit_aer.noise import NoiseModel, ReadoutError, amplitude_damping_error, depolarizing_error
+from qiskit_experiments.framework import BatchExperiment
 from qiskit_ibm_runtime.circuit.library import MeasureReset, MidCircuitMeasure, MidCircuitReset
 from qiskit_ibm_runtime.circuit.library.xslow import XSlowGate
 from scipy.stats import chisquare
 
-from qiskit_gst import GateSequence, GateSet, GateSetTomography, GSTError
+from qiskit_gst import Dataset, GateSequence, GateSet, GateSetTomography, GSTError
 from qiskit_gst.devices.backends import Device
 from qiskit_gst.experiment.circuits import build_circuits
 from qiskit_gst.experiment.plan import Plan, Request
@@ -87,3 +88,17 @@ def test_an_opaque_gate_is_played_with_the_ideal_that_the_user_gives():
     assert np.allclose(experiment.target.gates["slow"], np.diag([1, 1, -1, -1]))
     error = row(finish(quiet(experiment), seed_simulator=0), "EPG_slow").value
     assert error.n == pytest.approx(1e-2, abs=4 * error.s)
+
+
+def test_aers_automatic_method_gives_right_counts_in_a_composite():
+    gates = {"sx": SXGate(), "rz": RZ, "m": Measure()}
+    noise = model()
+    noise.add_all_qubit_quantum_error(depolarizing_error(0.01, 1), "sx")
+    truth = GateSet.from_noise_model(noise, gates, [0])
+    for seed in range(4):
+        experiment = GateSetTomography([0], gates, aer(noise), max_depth=1, seed=seed)
+        batch = BatchExperiment([experiment], backend=experiment.backend)
+        batch.set_run_options(shots=1000)
+        data = finish(batch, analysis=None, backend_run=True, seed_simulator=seed)
+        ones = Dataset.from_experiment_data(data)["sx", "sx"]["1"]
+        assert ones == pytest.approx(1000 * truth.probabilities(["sx", "sx"])["1"], abs=60)
