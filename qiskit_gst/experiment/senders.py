@@ -74,6 +74,10 @@ def sampler_sender(
         # A running job reads its sampler's seed, so each needs a sampler of its own.
         own = child_seed(seed, *qubits, index)
         seeded = sampler if own is None else foreign.with_seed(sampler, own)
+        if backends.is_simulator(backend):
+            # Aer's automatic method gets a job wrong if its first circuit measures mid-circuit.
+            first = min(range(len(circuits)), key=lambda k: _collapses(circuits[k]))
+            circuits = circuits[first:] + circuits[:first]
         return seeded.run(circuits, shots=options["shots"])
 
     return send
@@ -182,6 +186,10 @@ def _ibm_sender(
             return sampler.run(circuits, shots=options["shots"], **dry)
 
     return send
+
+
+def _collapses(circuit: QuantumCircuit) -> int:
+    return int(circuit.num_clbits + circuit.count_ops().get("reset", 0))
 
 
 def _first(*values: Any) -> Any:

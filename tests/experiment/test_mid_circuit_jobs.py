@@ -3,13 +3,14 @@
 import pytest
 from qiskit.circuit import Measure
 from qiskit.circuit.library import SGate, SXGate
+from qiskit.primitives import BackendSamplerV2
 from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_experiments.framework import ParallelExperiment
 from qiskit_ibm_runtime.circuit.library import MidCircuitMeasure
 
 from qiskit_gst import Dataset, DeviceTomography, GateSetTomography, TimedDataset, recover
 from tests.experiment.ibm_service import noisy, stand_in
-from tests.experiment.simulators import finish, quiet
+from tests.experiment.simulators import Recording, aer, finish, quiet
 
 pytestmark = pytest.mark.filterwarnings("ignore:Component .* will be overridden")
 
@@ -37,6 +38,15 @@ def test_each_qubits_results_come_back_latest_first(kind):
         dataset = Dataset.from_experiment_data(data, physical_qubits=[qubit])
         assert isinstance(dataset, TimedDataset) == (kind == "device")
         assert_ideal(dataset, parts[0].target, 100)
+
+
+def test_every_job_of_a_sampler_on_aer_begins_with_a_plain_circuit():
+    backend = aer(kind=Recording)
+    experiment = GateSetTomography([0], gates(), max_depth=2)
+    experiment.set_experiment_options(max_circuits=12)
+    finish(experiment, sampler=BackendSamplerV2(backend=backend), analysis=None, shots=1)
+    assert {circuit.num_clbits for circuit in experiment.circuits()[::12]} != {1}
+    assert {circuits[0].num_clbits for circuits, _ in backend.calls} == {1}
 
 
 @pytest.mark.slow
