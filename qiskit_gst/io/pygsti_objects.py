@@ -26,7 +26,8 @@ from qiskit_gst.io.counts.names import (
     reversed_outcomes,
 )
 from qiskit_gst.io.counts.notation import format_circuit
-from qiskit_gst.io.counts.rows import MAX_EXPANDED, Row, Rows, assemble
+from qiskit_gst.io.counts.parts import Row, Rows
+from qiskit_gst.io.counts.rows import MAX_EXPANDED, assemble
 
 _DEFAULTS = {("rho", "rho"): "rho0", ("M", "M"): "Mdefault"}
 # pyGSTi stores every layer of every circuit.

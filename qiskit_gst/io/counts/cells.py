@@ -1,15 +1,22 @@
 """From the cells of a file's rows to their counts."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import NamedTuple
 
 from qiskit_gst.core.checks import listing
 from qiskit_gst.exceptions import GSTError, warn
-from qiskit_gst.io.counts.columns import GIVE_COLUMNS, Header, checked_outcome, choose
-from qiskit_gst.io.counts.numbers import decimal_mark, is_numeric, parse_count
-from qiskit_gst.io.counts.rows import Row
+from qiskit_gst.io.counts.columns import GIVE_COLUMNS, Header, checked_outcome
+from qiskit_gst.io.counts.contexts import other_columns, split_data_sets
+from qiskit_gst.io.counts.dictionaries import parse_dictionary, with_shots
+from qiskit_gst.io.counts.numbers import decimal_mark, is_numeric, parse_count, shows_mark
+from qiskit_gst.io.counts.parts import Choices, Found, Part, Request, Row, Rows
 from qiskit_gst.io.counts.source import PlacedError, at
+from qiskit_gst.io.counts.times import Times, read_times
 
 # Frequencies are often rounded to two places.
 _ROUNDING = 0.02
@@ -25,47 +32,104 @@ class CellRow(NamedTuple):
 
 
 @dataclass
-class _Doubts:
-    """What can be judged only once every row is read."""
+class _Reading:
+    """How a table's numbers are read, and what can be judged only once every row is.
 
-    totals: set[float]
-    blanks: list[tuple[str, float]]
-    short: list[str]
+    Attributes:
+        mark: The decimal mark.
+        fractions: Whether the columns of counts hold fractions of the total.
+        totals: The shots of the rows that have neither a blank nor a total.
+        blanks: The rows with a blank and no total, and their shots.
+        short: The rows with fewer shots than their total, and their shots.
+    """
+
+    mark: str | None
+    fractions: bool = False
+    totals: set[float] = field(default_factory=set)
+    blanks: list[tuple[str, float]] = field(default_factory=list)
+    short: list[tuple[str, float]] = field(default_factory=list)
 
 
 def counted(
-    records: Sequence[CellRow], name: str | None, delimiter: str | None, source: str
-) -> list[Row]:
-    """Return the rows of the data set ``name``. ``source`` names the file in warnings."""
+    records: Sequence[CellRow],
+    request: Request,
+    delimiter: str | None,
+    finish: Callable[[list[Row]], Rows],
+) -> Found:
+    """Return a table's data sets. ``finish`` adds what the format knows to the rows of one."""
+    named = defaultdict(list)
     for record in records:
         _check_width(record)
-    records = _selected(records, name)
-    cells = (record.cells[k] for record in records for k in record.header.numeric)
-    mark = decimal_mark(cells, delimiter)
-    doubts, rows = _Doubts(set(), [], []), []
-    for record in records:
-        with at(record.place):
-            circuit = record.cells[record.header.roles["circuit"]]
-            rows.append(Row(record.place, circuit, _counts(record, mark, doubts)))
-    for place, total in doubts.blanks:
-        # A blank is known to be a zero only if the row has as many shots as a complete one.
-        if total not in doubts.totals:
-            raise PlacedError(f"{place}: {_BLANK}")
-    if doubts.short:
-        warn(
-            f"{source}, {doubts.short[0]}: In {len(doubts.short)} row(s) the counts add up to less "
-            "than the total. The counts are used, and the missing shots are left out."
+        named[record.header.name].append(record)
+    if not any(named):
+        return _by_columns(records, request, delimiter, finish)
+    parts = {
+        name: Part(request.source, partial(_by_columns, own, request, delimiter, finish))
+        for name, own in named.items()
+    }
+    return Choices(parts, "the titles of its columns")
+
+
+def _by_columns(
+    records: Sequence[CellRow],
+    request: Request,
+    delimiter: str | None,
+    finish: Callable[[list[Row]], Rows],
+) -> Found:
+    columns = other_columns(map(_other_cells, records), len(records))
+
+    @cache
+    def times() -> Times:
+        return read_times(columns if request.times else {}, [record.place for record in records])
+
+    @cache
+    def mark() -> str | None:
+        return request.decimal or _decimal_mark(records, delimiter)
+
+    def read(indices: Sequence[int], naming: Sequence[str]) -> Rows:
+        own, seconds = [records[k] for k in indices], times().seconds
+        counts = _all_counts(own, _Reading(mark(), _are_fractions(own, mark())), request)
+        if titles := [title for title in _unread_titles(own) if title not in naming]:
+            warn(
+                f"{request.source}: Ignored the numbers in the column "
+                f"{listing(title[:40] for title in titles)}. If it counts an outcome, call it "
+                f"'{titles[0]:.40} count'."
+            )
+        rows = finish(
+            [
+                Row(record.place, _cell(record, "circuit"), row, seconds[k])
+                for k, record, row in zip(indices, own, counts, strict=True)
+            ]
         )
-    if titles := list(dict.fromkeys(_unread_titles(records))):
-        warn(
-            f"{source}: Ignored the numbers in the column {listing(titles)}. If it counts an "
-            f"outcome, call it '{titles[0]} count'."
-        )
-    return rows
+        rows.time_fault = rows.time_fault or times().fault
+        rows.assumption = rows.assumption or times().assumption
+        return rows
+
+    if not columns:
+        return read(range(len(records)), ())
+    circuits = [(_cell(record, "circuit"), _cell(record, "outcome")) for record in records]
+    return split_data_sets(circuits, columns, read, request.source)
+
+
+def _cell(record: CellRow, role: str) -> str:
+    place = record.header.roles.get(role)
+    return "" if place is None else record.cells[place]
+
+
+def _other_cells(record: CellRow) -> Iterator[tuple[str, str]]:
+    header, cells = record.header, record.cells
+    for place, title in header.others.items():
+        if place >= len(cells):
+            break
+        yield title, cells[place]
+    if len(cells) > len(header.titles):
+        yield "ti", cells[len(header.titles)]
 
 
 def _check_width(record: CellRow) -> None:
     header, cells = record.header, record.cells
+    if len(cells) == len(header.titles):
+        return
     extra = cells[len(header.titles) :]
     # Older files end each row with two times, which their headers leave out.
     old = any(title.lower().startswith(("plus", "minus")) for title in header.titles[:3])
@@ -78,60 +142,177 @@ def _check_width(record: CellRow) -> None:
         )
 
 
-def _selected(records: Sequence[CellRow], name: str | None) -> Sequence[CellRow]:
-    def dataset(record: CellRow) -> str:
-        place = record.header.roles.get("dataset")
-        return "" if place is None else record.cells[place]
-
-    names = dict.fromkeys(map(dataset, records))
-    if any(names):
-        chosen = choose(names, name)
-        return [record for record in records if dataset(record) == chosen]
-    if name is not None and not any(record.header.named for record in records):
-        raise unnamed(name)
-    return records
+def _numbers(records: Iterable[CellRow]) -> Iterator[str]:
+    return (record.cells[k] for record in records for k in record.header.numeric)
 
 
-def unnamed(name: str) -> GSTError:
-    """Return the refusal of ``name=`` for a file that names no data sets."""
-    return GSTError(f"The file holds one data set with no name, not {name!r}. Leave name out.")
+def _decimal_mark(records: Sequence[CellRow], delimiter: str | None) -> str | None:
+    """Where no cell shows what ``1,012`` means, see which meaning gives each row its total."""
+    mark = decimal_mark(_numbers(records), delimiter)
+    totalled = [record for record in records if "total" in record.header.roles]
+    if not totalled or shows_mark(_numbers(records)):
+        return mark
+    scores = {}
+    for other in ".,":
+        reading = _Reading(other, _are_fractions(totalled, other))
+        with suppress(GSTError):
+            for record in totalled:
+                _counts(record, reading)
+            scores[other] = -len(reading.short)
+    best = [other for other, score in scores.items() if score == max(scores.values())]
+    return best[0] if len(best) == 1 else mark
 
 
-def _counts(record: CellRow, mark: str | None, doubts: _Doubts) -> dict[str, float]:
-    header, cells = record.header, record.cells
-    given = [cells[k] for k in header.numeric]
-    if "outcome" in header.roles and not cells[header.roles["count"]]:
-        raise GSTError(_BLANK)
-    if "BAD" in given or not any(given):
-        return {}
+def _are_fractions(records: Sequence[CellRow], mark: str | None) -> bool:
+    """Say whether what stands beside a column of shots is in every row a share of them."""
+    split, whole, most = False, True, 0.0
+    try:
+        for record in records:
+            header = record.header
+            places = [header.roles["count"]] if "count" in header.roles else header.counts.values()
+            values = [_value(record.cells[k], mark, share=True) for k in places]
+            if "total" not in header.roles or max(values, default=2) > 1:
+                return False
+            split |= any(value % 1 for value in values)
+            whole &= len(values) > 1 and sum(values) <= 1
+            most = max(most, _value(_cell(record, "total"), mark))
+    except GSTError:
+        return False
+    return most > 2 and (split or whole)
 
-    def value(place: int) -> float:
-        return 0.0 if cells[place] in ("", "--") else parse_count(cells[place], mark)
 
+def _all_counts(
+    records: Sequence[CellRow], reading: _Reading, request: Request
+) -> list[dict[str, float]]:
+    rows = []
+    for record in records:
+        with at(record.place):
+            rows.append(_counts(record, reading))
+    if reading.blanks and not request.sparse:
+        _check_blanks(records, reading, request.source)
+    if not reading.short:
+        return rows
+    place = reading.short[0][0]
+    if len(reading.short) == sum(map(bool, rows)) and all(
+        abs(shots - 100) <= 0.5 for _, shots in reading.short
+    ):
+        raise PlacedError(
+            f"{place}: Every row adds up to 100, and not to its total, so these may be "
+            "percentages. If so, say it with columns= or --columns, as in '0 percent, 1 percent, "
+            "shots'. If they are counts, give '-' as the title of the total."
+        )
+    warn(
+        f"{request.source}, {place}: In {len(reading.short)} row(s) the counts add up to less "
+        "than the total. The counts are used, and the missing shots are left out."
+    )
+    return rows
+
+
+def _check_blanks(records: Sequence[CellRow], reading: _Reading, source: str) -> None:
+    """Refuse a blank, unless the table shows that it stands for an outcome that never occurred."""
+    long_form = "outcome" in records[0].header.roles
+    totals = reading.totals | {shots for _, shots in reading.blanks}
+    if long_form:
+        doubtful = [place for place, _ in reading.blanks]
+    elif len(totals) == 1 and len(reading.blanks) > 1:
+        return
+    else:
+        doubtful = [place for place, shots in reading.blanks if shots not in reading.totals]
+    if not doubtful:
+        return
+    columns = defaultdict(list)
+    for _, header, cells in records:
+        for place in [header.roles["count"]] if "count" in header.roles else header.counts.values():
+            columns[id(header), place].append(cells[place])
+    # A count dictionary holds no zeros, and pandas writes a column with a gap as 500.0.
+    if not any(re.fullmatch("0([.,]0)?", cell) for cells in columns.values() for cell in cells):
+        gapped = [[*filter(None, cells)] for cells in columns.values() if not all(cells)]
+        if all(cells and all(c.endswith((".0", ",0")) for c in cells) for cells in gapped):
+            return
+        if len(totals) > 2 and all(gapped):
+            warn(
+                f"{source}, {doubtful[0]}: In {len(doubtful)} row(s) a blank count is read as 0. "
+                "The rows differ in their shots, so that cannot be checked: add a 'shots' column."
+            )
+            return
+    raise PlacedError(f"{doubtful[0]}: {_BLANK}")
+
+
+def _value(cell: str, mark: str | None, *, share: bool = False) -> float:
+    if share and cell.endswith("%"):
+        return parse_count(cell[:-1].strip(), mark) / 100
+    return 0.0 if cell in ("", "--") else parse_count(cell, mark)
+
+
+def _share(record: CellRow, place: int, mark: str | None) -> float:
+    """Return the count that a frequency stands for."""
+    cell, total = record.cells[place], _cell(record, "total")
+    if cell and not total:
+        raise GSTError("The total is blank, and a frequency needs one. Fill it in.")
+    percent = place in record.header.percents and cell.rstrip("-") and not cell.endswith("%")
+    share = _value(f"{cell}%" if percent else cell, mark, share=True)
+    if share > 1:
+        raise GSTError(f"The frequency {cell} is above 1. Is the column a count?")
+    return round(share * _value(total, mark), 9)
+
+
+def _counts(record: CellRow, reading: _Reading) -> dict[str, float]:
+    header, cells, mark = record.header, record.cells, reading.mark
+    if "dictionary" in header.roles:
+        counts = parse_dictionary(_cell(record, "dictionary"))
+        return with_shots(counts, _value(_cell(record, "total"), mark) or None)
     if "outcome" in header.roles:
-        outcome = checked_outcome(cells[header.roles["outcome"]].strip("'").replace(" ", ""))
-        return {outcome: parse_count(cells[header.roles["count"]], mark)}
-    counts = {outcome: value(place) for outcome, place in header.counts.items()}
+        return _one_outcome(record, reading)
     places = [*header.counts.values(), *header.frequencies.values()]
-    if not any(cells[place] for place in places):
+    if not any(cells[k] for k in places) or any(cells[k] == "BAD" for k in header.numeric):
         return {}
+    if reading.fractions:
+        counts = {outcome: _share(record, k, mark) for outcome, k in header.counts.items()}
+    else:
+        counts = {outcome: _value(cells[k], mark) for outcome, k in header.counts.items()}
+    counts |= {outcome: _share(record, k, mark) for outcome, k in header.frequencies.items()}
+    shots, blank = sum(counts.values()), _has_blank(record)
     if "total" not in header.roles:
-        if all(given):
-            doubts.totals.add(sum(counts.values()))
+        if blank:
+            reading.blanks.append((record.place, shots))
         else:
-            doubts.blanks.append((record.place, sum(counts.values())))
+            reading.totals.add(shots)
         return counts
-    total = value(header.roles["total"])
-    for outcome, place in header.frequencies.items():
-        if value(place) > 1:
-            raise GSTError(f"The frequency {cells[place]} is above 1. Is the column a count?")
-        counts[outcome] = round(value(place) * total, 9)
-    short = _complete(counts, total, _ROUNDING if header.frequencies else 1e-5)
-    if (short or len(counts) > len(places)) and not all(given):
+    total = _value(_cell(record, "total"), mark)
+    tolerance = _ROUNDING if header.frequencies or reading.fractions else 1e-5
+    if len(counts) > 1 and total > 2 and abs(shots - 1) < _ROUNDING and max(counts.values()) % 1:
+        raise GSTError(
+            "This row holds fractions of its total, but others hold counts. Write all alike."
+        )
+    short = _complete(counts, total, tolerance)
+    if blank and (short or total - shots > tolerance * total):
         raise GSTError(_BLANK)
     if short:
-        doubts.short.append(record.place)
+        reading.short.append((record.place, shots))
     return counts
+
+
+def _has_blank(record: CellRow) -> bool:
+    """Say whether a count is blank, apart from those with another number of mid-circuit results."""
+    header, cells = record.header, record.cells
+    if all(cells[k] for k in header.numeric):
+        return False
+    places = (header.counts | header.frequencies).items()
+    own = {outcome.count(" ") for outcome, k in places if cells[k].strip("-0")}
+    return any(not cells[k] for outcome, k in places if outcome.count(" ") in own or not own)
+
+
+def _one_outcome(record: CellRow, reading: _Reading) -> dict[str, float]:
+    roles = record.header.roles
+    place = roles.get("count", roles.get("share", 0))
+    if record.cells[place] == "BAD":
+        return {}
+    outcome = checked_outcome(" ".join(_cell(record, "outcome").strip("'").split()))
+    if not record.cells[place]:
+        reading.blanks.append((record.place, 0))
+    if "share" in roles or reading.fractions:
+        return {outcome: _share(record, place, reading.mark)}
+    return {outcome: _value(record.cells[place], reading.mark)}
 
 
 def _complete(counts: dict[str, float], total: float, tolerance: float) -> bool:
@@ -147,13 +328,16 @@ def _complete(counts: dict[str, float], total: float, tolerance: float) -> bool:
         if len(missing) == 1:
             counts[missing.pop()] = max(round(rest, 9), 0.0)
             return False
-    if len(counts) == 1:
+    if len(counts) == 1 and (rest or not next(iter(counts)).isdigit()):
         raise GSTError("One outcome and a total give the other only if it is 0, 1, plus or minus.")
     return tolerance * total < rest < total
 
 
-def _unread_titles(records: Sequence[CellRow]) -> Iterator[str]:
-    for _, header, cells in records:
-        for place in header.unknown[: len(cells)]:
-            if place < len(cells) and is_numeric(cells[place]):
-                yield header.titles[place][:40]
+def _unread_titles(records: Sequence[CellRow]) -> list[str]:
+    titles = (
+        header.others[place]
+        for _, header, cells in records
+        for place in header.unknown[: len(cells)]
+        if place < len(cells) and is_numeric(cells[place])
+    )
+    return list(dict.fromkeys(titles))

@@ -1,22 +1,31 @@
-"""JSON of Qiskit counts."""
+"""JSON of Qiskit counts, and of the tables that pandas makes from them."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
-from qiskit_gst.core.dataset import Dataset
+from qiskit_gst.core.checks import checked_qubits
 from qiskit_gst.core.sequences import GateSequence, Word, as_sequence
 from qiskit_gst.core.serialization import FORMAT_VERSION
+from qiskit_gst.core.timed import TimedDataset, decode_dataset
 from qiskit_gst.exceptions import GSTError
-from qiskit_gst.io.counts.cells import unnamed
-from qiskit_gst.io.counts.columns import choose
+from qiskit_gst.io.counts.columns import MAX_COLUMNS, role
+from qiskit_gst.io.counts.contexts import other_columns, split_data_sets
+from qiskit_gst.io.counts.dictionaries import with_shots
+from qiskit_gst.io.counts.frames import COUNT_KEYS, INDEX, as_records, is_counts
 from qiskit_gst.io.counts.names import spaced_name
 from qiskit_gst.io.counts.notation import format_circuit
-from qiskit_gst.io.counts.numbers import checked_count, parse_count
-from qiskit_gst.io.counts.rows import Row, Rows
+from qiskit_gst.io.counts.numbers import checked_count, number_text, parse_count
+from qiskit_gst.io.counts.parts import Choices, Found, Part, Request, Row, Rows
+from qiskit_gst.io.counts.rows import MAX_TABLE
 from qiskit_gst.io.counts.source import Repeated, at, parse_json
+from qiskit_gst.io.counts.table_format import read_cells
+from qiskit_gst.io.counts.times import Times, read_times
 
 _CIRCUIT_KEYS = ("circuit", "sequence", "gates")
+_NOT_BESIDE = ("qubit_labels", "qubits", "physical_qubits", "outcomes", "data", "results")
 _FORMS = (
     'Give {"sx rz": {"0": 480, "1": 520}, ...}, or a list of '
     '{"circuit": "sx rz", "counts": {"0": 480, "1": 520}}.'
@@ -28,69 +37,162 @@ def looks_like_json(text: str) -> bool:
     return bool(re.match(r'\s*+(?:\{\s*+"|\[\s*+(?:["\[]|\{\s*+"))', text))
 
 
-def read_json(text: str, name: str | None) -> Rows:
-    """Read counts whose bit strings are in Qiskit's order."""
-    value = _selected(parse_json(text), name)
+def read_json(text: str, request: Request) -> Found:
+    """Read counts whose bit strings are in Qiskit's order, or a table."""
+    value = parse_json(text)
+    several = (
+        isinstance(value, dict)
+        and value
+        and _is_mapping_of_counts(value)
+        and all(isinstance(v, dict | list) and not is_counts(v) for v in value.values())
+        and as_records(value) is None
+    )
+    if not several:
+        return _data_sets(value, request)
+    if isinstance(value, Repeated):
+        raise GSTError("Two data sets have one name. Give each its own.")
+    parts = {k: Part(request.source, partial(_data_sets, v, request)) for k, v in value.items()}
+    return Choices(parts, "its outer keys")
+
+
+def _data_sets(value: Any, request: Request) -> Found:
+    if (records := as_records(value)) is not None:
+        return _frame(records, request, {})
+    grid = isinstance(value, list) and all(isinstance(r, list) and len(r) > 2 for r in value)
+    if grid and request.columns is not None:
+        # An array with no titles, as to_json(orient="values") writes.
+        rows = [(f"entry {k}", list(map(_cell, row))) for k, row in enumerate(value, 1)]
+        return read_cells([("columns", ["circuit"]), *rows], replace(request, sparse=True))
     fields = _lowered(value) if isinstance(value, dict) and not _is_mapping_of_counts(value) else {}
     version = fields.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise GSTError("This file was saved by a newer qiskit-gst: upgrade qiskit-gst.")
     if version and {"sequences", "outcomes"} <= fields.keys():
-        saved = Dataset.__json_decode__(value)
-        entries: Iterable[Any] = saved.items()
-    else:
-        entries = _entries(value, fields)
-    rows = []
+        saved = decode_dataset(value)
+        if not isinstance(saved, TimedDataset):
+            return _listed(saved.items(), request, fields)
+        entries = ({"circuit": s, "time": t, "counts": n} for s, t, n in saved.records)
+        return _listed(entries, request, fields)
+    held = next((fields[key] for key in ("data", "results") if key in fields), None)
+    if (records := as_records(held)) is not None:
+        return _frame(records, request, fields)
+    return _listed(_entries(value, fields), request, fields)
+
+
+def _frame(records: Sequence[dict[str, Any]], request: Request, fields: Mapping[str, Any]) -> Found:
+    """Read records that hold their counts in a dictionary, or else as a table's rows do."""
+    if any(isinstance(row.get(key), dict) for row in records for key in COUNT_KEYS):
+        return _listed(records, request, fields)
+    titles = list(dict.fromkeys(title for record in records for title in record))
+    if len(titles) > MAX_COLUMNS or len(titles) * len(records) > MAX_TABLE:
+        raise GSTError(
+            f"The JSON is past the limit of {MAX_COLUMNS} columns, or of {MAX_TABLE:,} cells."
+        )
+    circuit = next((title for title in titles if role(title) == "circuit"), None)
+    circuit = circuit or ("index" if "index" in titles else INDEX)
+    titles = [title for title in titles if title != circuit and (title or request.columns is None)]
+    rows = [("its titles", ["circuit", *titles])]
+    for number, record in enumerate(records, 1):
+        with at(f"entry {number}"):
+            if isinstance(record, Repeated):
+                raise GSTError("A field is given twice. Give each once.")
+            cells = [_circuit_text(record.get(circuit)), *(_cell(record.get(k)) for k in titles)]
+        rows.append((f"entry {number}", cells))
+    return read_cells(rows, replace(request, sparse=True))
+
+
+def _cell(value: Any) -> str:
+    """Return a value as a table would show it. What is missing is blank."""
+    if isinstance(value, float):
+        return "" if value != value else number_text(value)
+    if isinstance(value, list):
+        return ",".join(str(item) for item in value[:100] if not isinstance(item, list | dict))
+    return "" if value is None or isinstance(value, dict) else str(value).strip()
+
+
+def _listed(entries: Iterable[Any], request: Request, fields: Mapping[str, Any]) -> Found:
+    """Read entries that are each a circuit and a dictionary of counts."""
+    if request.columns is not None:
+        raise GSTError("This JSON has no columns. Leave columns out.")
+    rows, others, version = [], [], fields.get("format_version")
     for number, entry in enumerate(entries, 1):
         with at(f"entry {number}"):
-            circuit, counts = _pair(entry)
+            circuit, counts, own = _entry(entry)
             text = _circuit_text(circuit)
         place = f"entry {number} ({text:.40})"
         with at(place):
-            rows.append(Row(place, text, _counts(counts)))
-    return Rows(rows if version else _as_bits(rows), False, qubit_labels=_labels(fields))
+            # A shared total is no bound, since one circuit's entries may be added up already.
+            counts = with_shots(_counts(counts), _shots(own))
+            if _shots(own) is None and sum(counts.values()) < 1.02:
+                counts = with_shots(counts, _shots(fields))
+        rows.append(Row(place, text, counts))
+        others.append(own)
+    columns = other_columns(map(partial(_other_cells, ours=bool(version)), others), len(rows))
+    physical, assumption = fields.get("physical_qubits"), fields.get("assumption")
+    declared = fields.get("outcomes") if version else None
+    whole = Rows(
+        rows,
+        False,
+        [k for k in declared if k and isinstance(k, str)] if isinstance(declared, list) else (),
+        _labels(fields),
+        checked_qubits(physical) if version and physical else None,
+        raw=not version,
+    )
+
+    @cache
+    def times() -> Times:
+        return read_times(columns if request.times else {}, [row.place for row in rows])
+
+    def read(indices: Sequence[int], _: Sequence[str]) -> Rows:
+        seconds, fault, assumed = times()
+        own = [rows[k]._replace(time=seconds[k]) for k in indices] if columns else rows
+        assumed = assumption if version and isinstance(assumption, str) else assumed
+        return replace(whole, rows=own, time_fault=fault, assumption=assumed)
+
+    return split_data_sets([(row.circuit, "") for row in rows], columns, read, request.source)
 
 
-def _is_counts(value: Any) -> bool:
-    return isinstance(value, dict) and not any(isinstance(v, dict | list) for v in value.values())
+def _shots(fields: Mapping[str, Any]) -> float | None:
+    shots = next((v for k, v in fields.items() if role(k) == "total"), None)
+    return checked_count(shots) if type(shots) in (int, float) and shots == shots else None
+
+
+def _other_cells(fields: Mapping[str, Any], *, ours: bool) -> Iterator[tuple[str, str]]:
+    for key, value in fields.items():
+        if role(key) not in ("circuit", "count", "total") and not key.startswith("gst_"):
+            yield "time (s)" if ours and key == "time" else key or "column 1", _cell(value)
 
 
 def _is_mapping_of_counts(value: dict[str, Any]) -> bool:
     """Say whether the keys are circuits, and not fields such as "counts" and "qubit_labels"."""
     fields = _lowered(value)
-    holders = (fields[key] for key in ("counts", "data", "results") if key in fields)
-    return all(map(_is_counts, holders)) and not fields.keys() & set(_CIRCUIT_KEYS)
+    holders = (fields[key] for key in (*COUNT_KEYS, "data", "results") if key in fields)
+    return all(map(is_counts, holders)) and not fields.keys() & set(_CIRCUIT_KEYS)
 
 
 def _lowered(value: dict[str, Any]) -> dict[str, Any]:
     return {key.strip().lower(): item for key, item in value.items()}
 
 
-def _selected(value: Any, name: str | None) -> Any:
-    """Choose among ``{"monday": {...}, "tuesday": {...}}``."""
-    several = (
-        isinstance(value, dict)
-        and value
-        and _is_mapping_of_counts(value)
-        and all(isinstance(v, dict | list) and not _is_counts(v) for v in value.values())
-    )
-    if several:
-        return value[choose(value, name)]
-    if name is not None:
-        raise unnamed(name)
-    return value
-
-
 def _entries(value: Any, fields: Mapping[str, Any]) -> Iterable[Any]:
     circuits = fields.get("circuits", fields.get("sequences"))
-    if fields.keys() & set(_CIRCUIT_KEYS) and _is_counts(fields.get("counts")):
+    if fields.keys() & set(_CIRCUIT_KEYS) and is_counts(fields.get("counts")):
         return [value]
     if fields:
-        value = next((fields[key] for key in ("counts", "data", "results") if key in fields), None)
+        keys = (*COUNT_KEYS, "data", "results")
+        value = next((fields[key] for key in keys if key in fields), None)
     if isinstance(circuits, list) and isinstance(value, list):
         if len(circuits) != len(value):
             raise GSTError(f"There are {len(circuits)} circuits, but {len(value)} sets of counts.")
-        return zip(circuits, value, strict=True)
+        beside = {
+            key: column
+            for key, column in fields.items()
+            if isinstance(column, list) and len(column) == len(value) and key not in _NOT_BESIDE
+        }
+        return (
+            {key: column[k] for key, column in beside.items()} | {"circuit": c, "counts": counts}
+            for k, (c, counts) in enumerate(zip(circuits, value, strict=True))
+        )
     if isinstance(value, dict):
         return value.pairs if isinstance(value, Repeated) else value.items()
     if not isinstance(value, list):
@@ -98,21 +200,20 @@ def _entries(value: Any, fields: Mapping[str, Any]) -> Iterable[Any]:
     return value
 
 
-def _pair(entry: Any) -> tuple[Any, Any]:
+def _entry(entry: Any) -> tuple[Any, Any, Mapping[str, Any]]:
+    """Return an entry's circuit, its counts and all its fields."""
     if isinstance(entry, list | tuple) and len(entry) == 2:
-        return entry[0], entry[1]
+        return entry[0], entry[1], {}
     if isinstance(entry, dict):
         fields = _lowered(entry)
         metadata = fields.get("metadata")
         fields = (metadata if isinstance(metadata, dict) else {}) | fields
         if "gst_sequence" in fields:
             fields["circuit"] = _recorded_circuit(fields["gst_sequence"], fields.get("gst_qubits"))
-        key = next((key for key in _CIRCUIT_KEYS if key in fields), None)
-        if key and "counts" in fields:
-            shots = fields.get("shots")
-            if isinstance(shots, int) and sum(_counts(fields["counts"]).values()) > shots + 0.5:
-                raise GSTError(f"The counts add up to more than their total of {shots} shots.")
-            return fields[key], fields["counts"]
+        key = next((key for key in (*_CIRCUIT_KEYS, INDEX) if key in fields), None)
+        held = next((key for key in COUNT_KEYS if key in fields), None)
+        if key is not None and held:
+            return fields.pop(key), fields[held], fields
     raise GSTError(f"Expected a circuit with its counts, but found {entry!r:.60}. {_FORMS}")
 
 
@@ -139,22 +240,9 @@ def _counts(counts: Any) -> dict[str, float]:
     if isinstance(counts, Repeated) or "" in counts:
         raise GSTError("An outcome is blank, or given twice. Give each outcome once.")
     return {
-        k: parse_count(v, None) if isinstance(v, str) else checked_count(v)
+        k: parse_count(v, None) if isinstance(v, str) else checked_count(0 if v is None else v)
         for k, v in counts.items()
     }
-
-
-def _as_bits(rows: list[Row]) -> list[Row]:
-    """Convert Qiskit's raw ``0x3``, and its ``0 1`` for two registers, to bit strings."""
-    outcomes: set[str] = set().union(*(row.counts for row in rows))
-    if all(re.fullmatch("0x[0-9a-fA-F]{1,16}", outcome) for outcome in outcomes):
-        width = max((int(outcome, 16).bit_length() for outcome in outcomes), default=1)
-        bits = {outcome: f"{int(outcome, 16):0{width}b}" for outcome in outcomes}
-    else:
-        bits = {k: k if k.strip("01 ") or k.isspace() else k.replace(" ", "") for k in outcomes}
-    if len(set(bits.values())) < len(bits):
-        raise GSTError("The file spells one outcome in two ways. Use plain bit strings.")
-    return [row._replace(counts={bits[k]: v for k, v in row.counts.items()}) for row in rows]
 
 
 def _labels(fields: Mapping[str, Any]) -> Word | None:

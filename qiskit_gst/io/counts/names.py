@@ -4,9 +4,14 @@ import json
 import re
 from collections.abc import Collection, Iterable, Sequence
 
-from qiskit_gst.core.sequences import GateSequence
-from qiskit_gst.io.counts.notation import is_plain_name, is_pygsti_name
+import numpy as np
 
+from qiskit_gst.core.dataset import Dataset
+from qiskit_gst.core.sequences import GateSequence
+from qiskit_gst.core.standard_gates import is_instrument_name
+from qiskit_gst.io.counts.notation import is_plain_name, is_pygsti_instrument, is_pygsti_name
+
+_MOST_SOLVED = 10_000_000
 _SIMPLE = "[a-z0-9][a-z0-9_]*"
 _ALIAS = re.compile(f"(?:G|rho|M|Imid)_(?:({_SIMPLE})|_((?:[0-9a-f]{{2}})+))")
 _OUTCOME_ALIAS = re.compile("outcome_((?:[0-9a-f]{2})+)")
@@ -32,13 +37,21 @@ def original(name: str) -> str:
 
 
 def pygsti_name(name: str, prefix: str = "G") -> str:
-    """Return the label of a gate (G), preparation (rho) or measurement (M) in pyGSTi."""
-    starts = ("G", "[", "{") if prefix == "G" else prefix
-    kept = is_pygsti_name(name) and name.startswith(starts) and original(name) == name
-    return name if kept else alias(name, prefix)
+    """Return pyGSTi's label of a gate (G), instrument (I), preparation (rho) or measurement (M)."""
+    if original(name) != name:
+        kept = False
+    elif prefix == "I" or is_pygsti_instrument(name):
+        kept = prefix == "I" and is_pygsti_instrument(name)
+    else:
+        kept = is_pygsti_name(name) and name.startswith(
+            ("G", "[", "{") if prefix == "G" else prefix
+        )
+    return name if kept else alias(name, "Imid" if prefix == "I" else prefix)
 
 
-def pygsti_names(sequences: Iterable[GateSequence]) -> dict[str, str]:
+def pygsti_names(
+    sequences: Iterable[GateSequence], instruments: Collection[str] = ()
+) -> dict[str, str]:
     """Return a label for every name. ``rho…`` and ``M…`` are kept where pyGSTi allows them."""
     prefixes: dict[str, str] = {}
     for sequence in sequences:
@@ -50,7 +63,25 @@ def pygsti_names(sequences: Iterable[GateSequence]) -> dict[str, str]:
                 prefix = "M"
             usable = is_pygsti_name(name) and prefixes.get(name, prefix) == prefix
             prefixes[name] = prefix if usable else "G"
-    return {name: pygsti_name(name, prefixes[name]) for name in sorted(prefixes)}
+    return {k: pygsti_name(k, "I" if k in instruments else prefixes[k]) for k in sorted(prefixes)}
+
+
+def instrument_names(dataset: Dataset) -> set[str]:
+    """Work out which gates measure, from how many results each circuit gives."""
+    results = np.array([outcome.count(" ") for outcome in dataset.outcomes])
+    results = results[dataset.counts.argmax(axis=1)]
+    if not results.any():
+        return set()
+    plain = (s for s, count in zip(dataset.sequences, results, strict=True) if not count)
+    words = {word for s in plain for word in (s.prep_fiducial, s.germ, s.meas_fiducial)}
+    names = sorted(set(dataset.gate_names).difference(*words))
+    if len(names) * len(dataset) > _MOST_SOLVED:
+        return set(filter(is_instrument_name, names))
+    plays = np.array([[s.count(name) for name in names] for s in dataset.sequences], dtype=float)
+    # Where the counts leave it open, the name decides.
+    expected = np.array([is_instrument_name(name) for name in names], dtype=float)
+    gives = expected + np.linalg.lstsq(plays, results - plays @ expected)[0]
+    return {name for name, count in zip(names, gives, strict=True) if count > 0.5}
 
 
 def spaced_name(name: str) -> str:
@@ -63,7 +94,10 @@ def spaced_name(name: str) -> str:
 
 
 def outcome_title(outcome: str) -> str:
-    """Spell an outcome for a column's title."""
+    """Spell an outcome for a column's title. Mid-circuit results are as in pyGSTi: ``p0:1``."""
+    labels = in_time_order(outcome)
+    if len(labels) > 1 and all(labels) and from_time_order(labels) == outcome:
+        return ":".join(map(outcome_title, labels))
     plain = re.fullmatch("[A-Za-z0-9]+", outcome) and not _RESERVED.fullmatch(outcome)
     return outcome if plain else f"outcome_{_to_hex(outcome)}"
 

@@ -41,6 +41,18 @@ def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str | None:
     return "," if doubtful == {","} and delimiter == ";" and not whole else None
 
 
+def shows_mark(cells: Iterable[str]) -> bool:
+    """Say whether a file's counts leave no doubt about ``1,024`` or ``1.024``."""
+    doubtful = [bool(_EITHER.fullmatch(cell)) for cell in cells if "." in cell or "," in cell]
+    return not (doubtful and all(doubtful))
+
+
+def number_text(number: float) -> str:
+    """Write 1.024 as 1.0240, which no reader can take for a thousand and twenty-four."""
+    whole = number % 1 == 0 and abs(number) <= MAX_COUNT
+    return str(int(number)) if whole else re.sub(r"\.[0-9]{3}$", r"\g<0>0", repr(number))
+
+
 def parse_count(cell: str, mark: str | None = ".") -> float:
     """Return the count or frequency in a cell, given the file's decimal mark."""
     if len(cell) > _LONGEST:
@@ -48,11 +60,16 @@ def parse_count(cell: str, mark: str | None = ".") -> float:
     if cell.isdecimal():
         return checked_count(float(cell))
     if cell.endswith("%"):
-        raise GSTError(f"{cell!r} is a percentage. Give counts, or frequencies from 0 to 1.")
+        raise GSTError(f"{cell!r} is a percentage. Give counts, or add a 'shots' column.")
+    if cell.startswith("="):
+        raise GSTError(
+            f"The formula {cell!r} has no value. Open the workbook in a spreadsheet, and save it."
+        )
     if mark is None and _EITHER.fullmatch(cell):
         raise GSTError(
-            f"{cell!r} could mean {cell[:-4]}{cell[-3:]} or a number near {cell[:-4]}. Save the "
-            "file without thousands separators, or with another number of decimals."
+            f"{cell!r} could mean {cell[:-4]}{cell[-3:]} or a number near {cell[:-4]}. Give the "
+            "decimal mark with decimal='.' or decimal=',' (--decimal point or comma), or add a "
+            "'shots' column."
         )
     text = re.sub(r"[\s'’]", "", cell) if _SPACED.fullmatch(cell) else cell
     if mark and _GROUPED[mark].fullmatch(text):

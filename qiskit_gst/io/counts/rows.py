@@ -1,15 +1,25 @@
 """From a file's rows, in any format, to a ``Dataset`` in Qiskit's order."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from math import nan
+
+import numpy as np
 
 from qiskit_gst.core.checks import listing
-from qiskit_gst.core.dataset import Dataset, note_origins
-from qiskit_gst.core.sequences import Word
+from qiskit_gst.core.dataset import Dataset, note_origins, note_physical_qubits
+from qiskit_gst.core.sequences import GateSequence, Word
+from qiskit_gst.core.timed import TimedDataset, timed_from_arrays, warn_of_times
 from qiskit_gst.exceptions import GSTError, warn
-from qiskit_gst.io.counts.names import final_results, has_digit_order, original, reversed_outcomes
-from qiskit_gst.io.counts.notation import Circuit, is_pygsti_name, layer_gates, parse_circuit
+from qiskit_gst.io.counts.names import final_results, has_digit_order, original
+from qiskit_gst.io.counts.notation import Circuit, layer_gates, parse_circuit
+from qiskit_gst.io.counts.outcomes import (
+    Corrections,
+    in_qiskit_order,
+    is_first_left,
+    plain_bits,
+    pygsti_qubits,
+)
+from qiskit_gst.io.counts.parts import Row, Rows
 from qiskit_gst.io.counts.source import PlacedError, at
 
 MAX_OUTCOMES = 256
@@ -22,82 +32,103 @@ class UnfilledError(GSTError):
     """A file lists circuits, but no counts."""
 
 
-class Row(NamedTuple):
-    """A circuit and its counts, as the file gives them."""
-
-    place: str
-    circuit: str
-    counts: Mapping[str, float]
-
-
-@dataclass
-class Rows:
-    """What a format's reader found.
-
-    Attributes:
-        rows: The rows.
-        first_qubit_left: The bit order. None means that it goes with the gates' spelling.
-        outcomes: Outcomes that the file declares.
-        qubit_labels: Qubits that the file declares apart from its circuits.
-    """
-
-    rows: Sequence[Row]
-    first_qubit_left: bool | None
-    outcomes: Collection[str] = ()
-    qubit_labels: Word | None = None
-
-
 def assemble(
-    found: Rows, source: str, *, swap: bool | Sequence[int] = False, reverse: bool = False
+    found: Rows, source: str, corrections: Corrections | None = None, *, times: bool = False
 ) -> Dataset:
     """Parse the circuits, and put the outcomes in Qiskit's order."""
-    rows = found.rows
-    outcomes = _outcomes(found)
+    rows, corrections = found.rows, corrections or Corrections()
+    given = _outcomes(found)
     circuits, places = _circuits(rows)
     _check_filled(rows, source)
+    bits = plain_bits(given, places) if found.raw else {k: k for k in given}
+    outcomes = list(bits.values())
+    left = is_first_left(found, outcomes, places, corrections)
     labels = _qubit_labels(rows, circuits, places) or found.qubit_labels
-    left = found.first_qubit_left
-    if left is None:
-        left = all(map(is_pygsti_name, places))
+    if left and not labels:
+        labels = pygsti_qubits(places, source)
+    swap, reverse, _ = corrections
     if (reverse or swap) and not has_digit_order(outcomes):
         raise GSTError(f"Only digits can be swapped or reversed, not {listing(outcomes)}.")
-    ordered = reversed_outcomes(outcomes) if left != reverse else {k: k for k in outcomes}
-    relabel = {
-        qubits: {k: _swapped(_permuted(v, qubits, labels), swap) for k, v in ordered.items()}
-        for qubits in {None, *(circuit.qubits for circuit in circuits)}
-    }
+    relabel = {}
+    for qubits in {None, *(circuit.qubits for circuit in circuits.values())}:
+        ordered = in_qiskit_order(outcomes, left != reverse, swap, qubits, labels)
+        relabel[qubits] = {k: ordered[v] for k, v in bits.items()}
     renamed = _renamed(places)
+    sequences = {text: circuit.sequence(renamed) for text, circuit in circuits.items()}
+    spellings = {text: relabel[circuit.qubits] for text, circuit in circuits.items()}
+    if times:
+        dataset: Dataset = _timed(found, sequences, spellings, labels, source)
+    else:
+        pairs = (
+            (sequences[row.circuit], {spellings[row.circuit][k]: n for k, n in row.counts.items()})
+            for row in rows
+        )
+        dataset = Dataset(pairs, outcomes=relabel[None].values(), qubit_labels=labels)
     origins = {renamed.get(name, name): place for name, place in places.items()}
-    pairs = []
-    for row, circuit in zip(rows, circuits, strict=True):
-        counts = {relabel[circuit.qubits][k]: count for k, count in row.counts.items()}
-        pairs.append((circuit.sequence(renamed), counts))
-        origins |= {k: row.place for k, count in counts.items() if count and k not in origins}
-    dataset = Dataset(pairs, outcomes=relabel[None].values(), qubit_labels=labels)
+    for row in rows:
+        for outcome, count in row.counts.items():
+            if count:
+                origins.setdefault(spellings[row.circuit][outcome], row.place)
     known = dict.fromkeys(dataset.outcomes, source)
     note_origins(dataset, known | {name: f"{source}, {place}" for name, place in origins.items()})
+    if found.physical_qubits:
+        note_physical_qubits(dataset, found.physical_qubits)
+    return dataset
+
+
+def _timed(
+    found: Rows,
+    sequences: Mapping[str, GateSequence],
+    spellings: Mapping[str, Mapping[str, str]],
+    labels: Word | None,
+    source: str,
+) -> TimedDataset:
+    rows = found.rows
+    outcomes = sorted(set().union(*{id(v): v.values() for v in spellings.values()}.values()))
+    columns = {outcome: k for k, outcome in enumerate(outcomes)}
+    indices = {text: k for k, text in enumerate(sequences)}
+    counts = np.zeros((len(rows), len(outcomes)))
+    for k, row in enumerate(rows):
+        for outcome, count in row.counts.items():
+            counts[k, columns[spellings[row.circuit][outcome]]] = count
+    dataset = timed_from_arrays(
+        list(sequences.values()),
+        [indices[row.circuit] for row in rows],
+        [nan if row.time is None or found.time_fault else row.time for row in rows],
+        counts,
+        outcomes,
+        qubit_labels=labels,
+        assumption=found.assumption,
+    )
+    if found.time_fault:
+        warn(
+            f"{source}: {found.time_fault} Until then drift cannot be followed, but the counts "
+            "are kept, and the plain fit uses them all."
+        )
+    else:
+        warn_of_times(dataset)
     return dataset
 
 
 def _check_filled(rows: Sequence[Row], source: str) -> None:
     if not rows:
         raise GSTError("The file holds no circuits.")
-    counts = [count for row in rows for count in row.counts.values()]
-    if not any(counts):
+    if not any(any(row.counts.values()) for row in rows):
         raise UnfilledError(
             f"This is an unfilled template: from {rows[0].place} on, its {len(rows)} circuits "
             "have no counts, or only zeros. Run the circuits and fill in the counts."
         )
-    sums = (sum(row.counts.values()) for row in rows)
-    if any(count % 1 for count in counts) and all(abs(total - 1) < 0.02 for total in sums):
+    single = all(abs(sum(row.counts.values()) - 1) < 0.02 for row in rows)
+    if single and any(count % 1 for row in rows for count in row.counts.values()):
         warn(
             f"{source}: Every row adds up to 1, so these look like frequencies. They are read as "
-            "the counts of one shot, which makes error bars and N_sigma meaningless. Give counts."
+            "the counts of one shot, which makes error bars and N_sigma meaningless. Give counts, "
+            "or add a 'shots' column."
         )
 
 
 def _outcomes(found: Rows) -> list[str]:
-    outcomes = set(found.outcomes).union(*(row.counts for row in found.rows))
+    outcomes = {*found.outcomes, *(outcome for row in found.rows for outcome in row.counts)}
     too_many = len(final_results(outcomes)) > MAX_OUTCOMES or len(outcomes) > MAX_BRANCHED
     if too_many or len(outcomes) * len(found.rows) > MAX_TABLE:
         raise GSTError(
@@ -108,33 +139,38 @@ def _outcomes(found: Rows) -> list[str]:
     return sorted(outcomes)
 
 
-def _circuits(rows: Sequence[Row]) -> tuple[list[Circuit], dict[str, str]]:
+def _circuits(rows: Sequence[Row]) -> tuple[dict[str, Circuit], dict[str, str]]:
     """Parse every circuit before any is expanded. Also return where each name first occurs."""
-    circuits, expanded = [], 0
+    circuits: dict[str, Circuit] = {}
     places: dict[str, str] = {}
-    for row in rows:
-        with at(row.place):
-            if not row.circuit:
+    expanded, last = 0, None
+    for place, text, _, _ in rows:
+        if (place, text) == last:
+            continue  # One circuit's series.
+        last = place, text
+        with at(place):
+            if not text:
                 raise GSTError("The circuit is blank. Write the empty circuit as {}.")
-            circuit = parse_circuit(row.circuit)
-            expanded += max(circuit.written_out - len(row.circuit), 0)
+            if text not in circuits:
+                circuits[text] = parse_circuit(text)
+                places |= {name: place for name in circuits[text].names() if name not in places}
+            expanded += max(circuits[text].written_out - len(text), 0)
             if expanded > MAX_EXPANDED:
                 raise GSTError(
                     "A circuit keeps its longest repeat, and its others are written out. Those "
                     f"are now past the limit of {MAX_EXPANDED:,} gates for a file."
                 )
-        circuits.append(circuit)
-        places |= {name: row.place for name in circuit.names() if name not in places}
     return circuits, places
 
 
 def _qubit_labels(
-    rows: Sequence[Row], circuits: Sequence[Circuit], names: Iterable[str]
+    rows: Sequence[Row], circuits: Mapping[str, Circuit], names: Iterable[str]
 ) -> Word | None:
     # A name such as sx_0 or Gix counts places in the list, so the list may not change its order.
     any_order = all(":" in name or name in ("[]", "{idle}") for name in names)
     orders: dict[Word, str] = {}
-    for row, circuit in zip(rows, circuits, strict=True):
+    for row in rows:
+        circuit = circuits[row.circuit]
         if circuit.qubits and circuit.qubits not in orders:
             first = next(iter(orders), circuit.qubits)
             if orders and not (any_order and set(first) == set(circuit.qubits) and len(first) <= 4):
@@ -145,28 +181,6 @@ def _qubit_labels(
                 )
             orders[circuit.qubits] = row.place
     return min(orders, default=None)
-
-
-def _permuted(outcome: str, qubits: Word | None, labels: Word | None) -> str:
-    """Convert the outcome of a circuit that lists the file's qubits in another order."""
-    if not qubits or not labels or qubits == labels:
-        return outcome
-    if len(outcome) != len(labels) or not outcome.isdigit():
-        raise GSTError("The circuits list their qubits in different orders. Use one order.")
-    digits = dict(zip(qubits, outcome[::-1], strict=True))
-    return "".join(digits[label] for label in labels[::-1])
-
-
-def _swapped(outcome: str, swap: bool | Sequence[int]) -> str:
-    digits = list(outcome[::-1])
-    for qubit in range(len(digits) * swap) if isinstance(swap, bool) else swap:
-        if qubit >= len(digits):
-            raise GSTError(
-                f"swap_outcomes names qubit {qubit}, but the data have {len(digits)} qubit(s), "
-                "counted from 0."
-            )
-        digits[qubit] = {"0": "1", "1": "0"}.get(digits[qubit], digits[qubit])
-    return "".join(digits[::-1])
 
 
 def _renamed(names: Iterable[str]) -> dict[str, str]:

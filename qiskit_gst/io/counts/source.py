@@ -11,9 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from qiskit_gst.exceptions import GSTError
-
-MAX_BYTES = 100_000_000
-MAX_LINES = 1_000_000
+from qiskit_gst.io.counts.archives import (
+    MAX_BYTES,
+    MAX_LINES,
+    Allowance,
+    decompressed,
+    too_large,
+    too_many_lines,
+)
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -24,8 +29,12 @@ _MARKS = {
 }
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or a zip archive. Save the sheet as CSV, or unpack the archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
-    b"\x1f\x8b": "compressed. Unpack it first",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted workbook. Save it as .xlsx, or the sheet as CSV",
+    b"(\xb5/\xfd": "compressed with Zstandard. Unpack it first",
+    b"PAR1\x15": "a Parquet file. Save it with to_csv",
+    b"ARROW1\0": "a Feather file. Save it with to_csv",
+    b"\x89HDF": "an HDF5 file. Save the counts as CSV",
+    b"\x93NUMPY": "a NumPy array. Save the counts as CSV, each row with its circuit",
     b"\x80": "a pickle, which is never opened. Save it as text, with pygsti.io.write_dataset",
 }
 
@@ -54,7 +63,7 @@ def at(place: str) -> Iterator[None]:
 
 
 @contextmanager
-def in_file(path: Path) -> Iterator[None]:
+def in_file(path: Path | str) -> Iterator[None]:
     """Say in which file an error arose."""
     try:
         yield
@@ -65,8 +74,14 @@ def in_file(path: Path) -> Iterator[None]:
 
 
 def read_text(path: Path) -> str:
-    """Return a file's text, whatever its encoding and line ends."""
-    content = _read_bytes(path)
+    """Return a file's text, whatever its compression, encoding and line ends."""
+    return as_text(decompressed(read_bytes(path), Allowance()))
+
+
+def as_text(content: bytes) -> str:
+    """Decode a file's content, and give it plain line ends."""
+    if content[257:263] in (b"ustar\0", b"ustar "):
+        raise GSTError("This is a tar archive. Unpack it first.")
     for start, what in _NOT_TEXT.items():
         if content.startswith(start):
             raise GSTError(f"This is not a text file: it is {what}.")
@@ -82,7 +97,7 @@ def read_text(path: Path) -> str:
     if not text or text.isspace():
         raise GSTError("The file is empty.")
     if text.count("\n") > MAX_LINES:
-        raise GSTError(f"The file is past the limit of {MAX_LINES:,} lines. Add up repeated rows.")
+        raise too_many_lines()
     return text
 
 
@@ -112,26 +127,25 @@ def _json_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return plain if len(plain) == len(pairs) else Repeated(pairs)
 
 
-def _read_bytes(path: Path) -> bytearray:
-    content = bytearray()
+def read_bytes(path: Path) -> bytes:
+    """Return a file's content, if it is within the size limit."""
+    blocks, length = [], 0
     try:
         with open(path, "rb") as file:
             size = os.fstat(file.fileno()).st_size
             # A pipe has no size, so the reading is bounded too.
             while size <= MAX_BYTES and (block := file.read(2**16)):
-                content += block
-                size = max(size, len(content))
+                blocks.append(block)
+                length += len(block)
+                size = max(size, length)
     except OSError as error:
         raise GSTError(f"Cannot read it: {error.strerror or error}.") from None
     if size > MAX_BYTES:
-        raise GSTError(
-            f"The file is past the size limit of {MAX_BYTES // 10**6} MB. Write repeats as "
-            "powers, such as (GxGy)^512, or read it in parts and add the datasets."
-        )
-    return content
+        raise too_large("The file")
+    return b"".join(blocks)
 
 
-def _encoding(content: bytearray) -> str:
+def _encoding(content: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
             return encoding

@@ -5,7 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import islice
+from itertools import islice, takewhile
+from typing import NamedTuple
 
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.io.counts.cells import CellRow, counted
@@ -17,60 +18,148 @@ from qiskit_gst.io.counts.columns import (
     role,
     with_circuit,
 )
+from qiskit_gst.io.counts.dictionaries import is_dictionary
 from qiskit_gst.io.counts.notation import MAX_TEXT
 from qiskit_gst.io.counts.numbers import is_numeric
-from qiskit_gst.io.counts.rows import Rows, padded
+from qiskit_gst.io.counts.parts import Found, Request, Row, Rows
+from qiskit_gst.io.counts.rows import MAX_BRANCHED, padded
 from qiskit_gst.io.counts.source import PlacedError, at
 
 _DELIMITERS = "\t;,| "
 _TITLE_LINES = 100
 _QUBITS = re.compile(r"@\([\w\s,-]*+\)")
+# What pandas calls an index that has no name.
+_UNTITLED = re.compile(r"(?i)|index|unnamed: \d+|level_\d")
+_LIST = re.compile(r"""\[\s*+['"]""")
 
 
-def find_header(lines: Sequence[str]) -> tuple[int, str] | None:
-    """Return the index of a table's header and its delimiter, if the lines start with a table."""
+class Table(NamedTuple):
+    """Where a table's header is. If ``sideways``, each circuit has a column and not a row."""
+
+    start: int
+    delimiter: str
+    sideways: bool = False
+
+
+def find_table(lines: Sequence[str]) -> Table | None:
+    """Find the header and the delimiter, if the lines start with a table."""
     filled = ((index, line) for index, line in enumerate(lines) if line.strip())
+    top = list(islice(filled, _TITLE_LINES))
     unclear = None
-    for index, line in islice(filled, _TITLE_LINES):
+    for position, (index, line) in enumerate(top):
         for delimiter in _DELIMITERS if len(line) < 40 * MAX_COLUMNS else "":
             titles = _titles(split_cells(line, delimiter), delimiter)
             if _is_header(titles, delimiter):
-                return index, delimiter
+                return Table(index, delimiter)
+            if delimiter != " " and len(titles) > 1 and not any(map(is_dictionary, titles)):
+                below = [text for _, text in top[position + 1 : position + 2] if "{" in text]
+                if below and any(map(is_dictionary, split_cells(below[0], delimiter)[1:])):
+                    return Table(index, delimiter)
             if delimiter != " " and len(titles) > 2 and role(titles[0]) == "circuit":
                 # No outcome is recognised, so this is a title or it needs columns=.
-                unclear = unclear or (index, delimiter)
-    return unclear
+                unclear = unclear or Table(index, delimiter)
+    return _find_sideways(top) or unclear
 
 
-def read_table(
-    lines: Sequence[str],
-    found: tuple[int, str],
-    columns: Sequence[str] | None,
-    name: str | None,
-    source: str,
-) -> Rows:
-    """Read the table whose header ``find_header`` found. ``columns`` replaces its titles."""
-    start, delimiter = found
+def _find_sideways(top: Sequence[tuple[int, str]]) -> Table | None:
+    """Find what ``DataFrame(counts_by_circuit)`` writes: a row for each outcome."""
+    for position, (index, line) in enumerate(top[:-1]):
+        for delimiter in _DELIMITERS[:3]:
+            corner, found, _ = line.partition(delimiter)
+            corner = corner.strip(' "')
+            if found and (_UNTITLED.fullmatch(corner) or role(corner) in ("outcome", "circuit")):
+                sides = [
+                    text.partition(delimiter)[0].strip(' "') for _, text in top[position + 1 :]
+                ]
+                known = all(is_outcome_title(side) or role(side) == "total" for side in sides)
+                below = split_cells(top[position + 1][1], delimiter)[1:] if known else ["?"]
+                if all(map(is_numeric, filter(None, below))):
+                    return Table(index, delimiter, sideways=True)
+    return None
+
+
+def read_table(lines: Sequence[str], table: Table, request: Request) -> Found:
+    """Read the table that ``find_table`` found."""
+    start, delimiter, sideways = table
+    rows = _rows(lines, start, delimiter)
+    if sideways:
+        return read_cells(_turned(rows), request, delimiter)
+    placed = [(f"{request.unit} {number}", cells) for number, cells in rows]
+    return read_cells(placed, request, delimiter, lines[:start])
+
+
+def read_cells(
+    rows: Sequence[tuple[str, list[str]]],
+    request: Request,
+    delimiter: str = ",",
+    above: Sequence[str] = (),
+) -> Found:
+    """Read a header and the rows under it, each with its place."""
     records: list[CellRow] = []
-    header = first = None
-    for number, cells in _rows(lines, start, delimiter):
-        place = f"line {number}"
-        if header is None or _is_next_header(cells, delimiter):
+    headers: list[Header] = []
+    known: dict[tuple[str, ...], list[Header]] = {}
+    for index, (place, cells) in enumerate(rows):
+        if not headers or _is_next_header(cells, delimiter):
+            below = next((row for _, row in rows[index + 1 : index + 20] if any(row)), [])
+            titles = tuple(_retitled(_titles(cells, delimiter), below, request.columns))
             with at(place):
-                header = _header(_titles(cells, delimiter), columns, name)
-            first = first or header
+                headers = known[titles] = known.get(titles) or parse_header(titles)
         elif any(cells) and not cells[0].startswith("#"):
-            records.append(CellRow(place, header, cells))
-    if first is None or not records:
+            records += [CellRow(place, header, cells) for header in headers]
+    if records and _is_sum(records[-1]):
+        del records[-len(headers) :]
+    if not records:
         raise GSTError("The file holds a header, but no circuits.")
-    _check_above(lines[:start], first, delimiter)
-    if _is_sum(records[-1]):
-        records.pop()
+    first = records[0].header
+    _check_above(above, first, delimiter, request.unit)
     if len({record.header.first_qubit_left for record in records}) > 1:
         raise GSTError("The file's headers state different bit orders. Read the parts separately.")
-    rows = counted(records, name, None if delimiter == " " else delimiter, source)
     numbers = "outcome" in first.roles or any(title.isdigit() for title in first.titles)
-    return Rows(padded(rows) if numbers else rows, first.first_qubit_left)
+    # Spaces in pyGSTi's outcomes, and in those that we write, always set results apart.
+    spelled = [*first.titles]
+    if "outcome" in first.roles:
+        spelled += [
+            cells[h.roles["outcome"]]
+            for _, h, cells in records
+            if "outcome" in h.roles and len(cells) > h.roles["outcome"]
+        ]
+    raw = first.first_qubit_left is None and not any(re.search("[0-9]:[p0-9]", k) for k in spelled)
+
+    def finish(found: list[Row]) -> Rows:
+        found = _unlisted(found)
+        return Rows(
+            padded(found) if numbers else found,
+            first.first_qubit_left,
+            raw=raw,
+            dictionaries="dictionary" in first.roles,
+        )
+
+    return counted(records, request, None if delimiter == " " else delimiter, finish)
+
+
+def _turned(rows: Sequence[tuple[int, list[str]]]) -> list[tuple[str, list[str]]]:
+    filled = [(number, cells) for number, cells in rows if any(cells)]
+    width = len(filled[0][1])
+    if len(filled) > MAX_BRANCHED:
+        raise GSTError(f"The table is past the limit of {MAX_BRANCHED:,} outcomes.")
+    for number, cells in filled:
+        if len(cells) < width or any(cells[width:]):
+            raise PlacedError(f"line {number}: The row has not one value for each circuit.")
+    columns = [[cells[k] for _, cells in filled] for k in range(width)]
+    columns[0][0] = "circuit"
+    return [(f"column {k}", cells) for k, cells in enumerate(columns, 1)]
+
+
+def _unlisted(rows: list[Row]) -> list[Row]:
+    """Open circuits that are Python's lists of names, among which ``[]`` is no idle."""
+    if not any(_LIST.match(row.circuit) for row in rows):
+        return rows
+    return [
+        row._replace(circuit=row.circuit[1:].removesuffix("]") or "{}")
+        if _LIST.match(row.circuit) or row.circuit == "[]"
+        else row
+        for row in rows
+    ]
 
 
 def split_cells(line: str, delimiter: str) -> list[str]:
@@ -139,21 +228,53 @@ def _is_header(titles: Sequence[str], delimiter: str) -> bool:
     roles = [role(title) for title in titles]
     outcomes = [title for title in titles if is_outcome_title(title)]
     if "circuit" in roles and delimiter != " ":
-        return bool(outcomes) or "count" in roles
+        return bool(outcomes) or "count" in roles or {"outcome", "share"} <= {*roles}
     if "circuit" in roles:
         return len(titles) > 2 and all(
             known or title in outcomes for title, known in zip(titles, roles, strict=True)
         )
+    if _is_stacked(titles) or (delimiter != " " and roles[-2:] == ["outcome", "count"]):
+        return len(titles) > 2
     # The circuits' own title may be anything, if the others cannot be mistaken for counts.
-    worded = not any(map(is_numeric, outcomes))
-    return len(outcomes) == len(titles) - 1 > 1 and (worded or not titles[0])
+    worded = not any(is_numeric(re.sub("^p[0-9]+:| ", "", title)) for title in outcomes)
+    rest = [known for k, known in zip(titles, roles, strict=True) if k not in outcomes][1:]
+    enough = len(outcomes) + ("total" in rest) > 1 and titles[0] not in outcomes
+    if enough and _UNTITLED.fullmatch(titles[0]):
+        return all(rest) or (
+            not any(is_numeric(k) for k in titles if k not in outcomes)
+            and _are_distinct_outcomes(outcomes)
+        )
+    return enough and worded and all(rest)
 
 
-def _header(titles: list[str], columns: Sequence[str] | None, name: str | None) -> Header:
+def _are_distinct_outcomes(titles: Sequence[str]) -> bool:
+    return len(set(titles)) == len(titles) and not any(
+        re.fullmatch(".*[3-9.].*", k) for k in titles
+    )
+
+
+def _is_stacked(titles: Sequence[str]) -> bool:
+    """Say whether these are the titles that pandas gives a row for each circuit and outcome."""
+    untitled = len(titles) == 3 and all(map(_UNTITLED.fullmatch, titles[:2]))
+    return untitled and (titles[2] == "0" or role(titles[2]) == "count")
+
+
+def _retitled(titles: list[str], below: Sequence[str], columns: Sequence[str] | None) -> list[str]:
+    """Title the circuits' column, and one of dictionaries. ``columns`` replaces the others."""
+    held = [k for k, cell in enumerate(below[: len(titles)]) if is_dictionary(cell)]
+    if len(held) == 1 and not any(
+        is_outcome_title(t) for k, t in enumerate(titles) if k != held[0]
+    ):
+        titles[held[0]] = "counts"
+    elif _is_stacked(titles):
+        titles = ["circuit", "outcome", "count"]
     roles = [role(title) for title in titles]
-    place = roles.index("circuit") if "circuit" in roles else 0
-    titles[place] = "circuit"
-    return parse_header(titles if columns is None else with_circuit(columns, place), name)
+    if "circuit" in roles:
+        place = roles.index("circuit")
+    else:
+        place = max(len(list(takewhile(_UNTITLED.fullmatch, titles))) - 1, 0)
+    titles[place : place + 1] = ["circuit"]
+    return titles if columns is None else with_circuit(columns, place)
 
 
 def _is_next_header(cells: Sequence[str], delimiter: str) -> bool:
@@ -162,17 +283,20 @@ def _is_next_header(cells: Sequence[str], delimiter: str) -> bool:
     return titled and _is_header(_titles(cells, delimiter), delimiter)
 
 
-def _check_above(lines: Sequence[str], header: Header, delimiter: str) -> None:
+def _check_above(lines: Sequence[str], header: Header, delimiter: str, unit: str) -> None:
     for number, line in enumerate(lines, 1):
         cells = [] if line.lstrip().startswith("#") else split_cells(line, delimiter)
-        if len(cells) == len(header.titles) and all(is_numeric(cells[k]) for k in header.numeric):
-            raise above_header(number)
+        if len(cells) == len(header.titles):
+            held = header.roles.get("dictionary")
+            numbers = all(is_numeric(cells[k]) for k in header.numeric)
+            if numbers if held is None else is_dictionary(cells[held]):
+                raise above_header(f"{unit} {number}")
 
 
-def above_header(line: int) -> GSTError:
+def above_header(place: str) -> GSTError:
     """Return the refusal of a line that could be either a title or counts."""
     return PlacedError(
-        f"line {line}: This looks like a row of counts, but it is above the header. "
+        f"{place}: This looks like a row of counts, but it is above the header. "
         "Move the header to the top, or start this line with #."
     )
 

@@ -4,11 +4,13 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import repeat
+from urllib.parse import unquote
 
-from qiskit_gst.core.checks import listing
+from qiskit_gst.core.checks import checked_qubits, listing
 from qiskit_gst.exceptions import GSTError
-from qiskit_gst.io.counts.cells import CellRow, counted, unnamed
+from qiskit_gst.io.counts.cells import CellRow, counted
 from qiskit_gst.io.counts.columns import (
     GIVE_COLUMNS,
     Header,
@@ -18,11 +20,15 @@ from qiskit_gst.io.counts.columns import (
     with_circuit,
 )
 from qiskit_gst.io.counts.numbers import is_numeric, parse_count
-from qiskit_gst.io.counts.rows import MAX_BRANCHED, Row, Rows
+from qiskit_gst.io.counts.parts import Choices, Found, Request, Row, Rows
+from qiskit_gst.io.counts.rows import MAX_BRANCHED
 from qiskit_gst.io.counts.source import PlacedError, at
 from qiskit_gst.io.counts.table_format import above_header, split_cells
+from qiskit_gst.io.counts.times import read_seconds
 
 COLUMNS_LINE = re.compile(r'\s*+"?#++\s*+columns\s*+[=:](.*)', re.IGNORECASE)
+
+MAX_TIMED = 5_000_000
 
 _DIRECTIVE = re.compile(r"\s*+##\s*+(\w++)\s*+=([^=]*+)$")
 _SERIES = re.compile(r"\s*+(times|outcomes|repetitions|aux):(.*)", re.IGNORECASE)
@@ -36,8 +42,8 @@ _PAIR = re.compile(r"(.+):([^:]+)")
 class _Reader:
     """The state of one pass over the lines."""
 
-    name: str | None
-    header: Header | None = None
+    request: Request
+    headers: list[Header] = field(default_factory=list)
     delimiter: str | None = None
     abbreviations: dict[str, str] = field(default_factory=dict)
     outcomes: list[str] = field(default_factory=list)
@@ -45,6 +51,13 @@ class _Reader:
     rows: list[Row] = field(default_factory=list)
     # The time-stamped lines that follow the last row, or None if none may.
     series: dict[str, list[str]] | None = None
+    physical_qubits: tuple[int, ...] | None = None
+    time_fault: str = ""
+    assumption: str = ""
+
+    @property
+    def header(self) -> Header | None:
+        return self.headers[0] if self.headers else None
 
     def directive(self, key: str, value: str) -> None:
         if key.lower() == "outcomes":
@@ -53,6 +66,13 @@ class _Reader:
                 raise GSTError(f"The file is past the limit of {MAX_BRANCHED} outcomes.")
         elif key.lower() == "stdoutcomequbits" and value in list("12345678"):
             self.outcomes = [f"{k:0{value}b}" for k in range(2 ** int(value))]
+        elif key == "PhysicalQubits" and re.fullmatch(r"[0-9]{1,9}(, [0-9]{1,9})*", value):
+            qubits = checked_qubits([int(qubit) for qubit in value.split(",")])
+            if self.physical_qubits not in (None, qubits):
+                raise GSTError("The file joins runs on different qubits. Read them separately.")
+            self.physical_qubits = qubits
+        elif key == "TimeAssumption":
+            self.assumption = unquote(value)
         elif len(key) == 1 and value and not self.header:
             self.abbreviations[key] = checked_outcome(value)
 
@@ -63,9 +83,36 @@ class _Reader:
 
     def end_series(self) -> None:
         if self.series:
-            with at(self.rows[-1].place):
-                self.rows[-1] = self.rows[-1]._replace(counts=self._declared(_summed(self.series)))
+            place, circuit, _, _ = self.rows.pop()
+            with at(place):
+                self._add_series(place, circuit, self.series)
         self.series = None
+
+    def _add_series(self, place: str, circuit: str, series: dict[str, list[str]]) -> None:
+        shots = _shots(series)
+        if not (self.request.times and series.get("times")):
+            counts: Counter[str] = Counter()
+            for outcome, weight in shots:
+                counts[outcome] += weight  # type: ignore[assignment]
+            self.rows.append(Row(place, circuit, self._declared(dict(counts))))
+            return
+        self._make_room(len(series["times"]))
+        seconds, fault, _ = read_seconds(series["times"], place)
+        self.time_fault = self.time_fault or fault
+        record: dict[str, float] = {}
+        for time, (outcome, weight) in zip(seconds, shots, strict=True):
+            # Neighbours with one time are one record.
+            if not record or time != self.rows[-1].time or outcome in record:
+                record = {}
+                self.rows.append(Row(place, circuit, record, time))
+            record |= self._declared({outcome: weight})
+
+    def _make_room(self, count: int) -> None:
+        if len(self.rows) + count > MAX_TIMED:
+            raise GSTError(
+                f"The file is past the limit of {MAX_TIMED:,} time-stamped outcomes. Add up "
+                "those that are close in time, or read it without its times."
+            )
 
     def data_line(self, place: str, line: str) -> None:
         circuit, *cells = self._cells(line)
@@ -73,9 +120,22 @@ class _Reader:
             self.rows.append(Row(place, circuit, {}))
             self.series = {}
         elif self.header and not all(map(_PAIR.fullmatch, cells)):
-            self.records.append(CellRow(place, self.header, [circuit, *cells]))
+            row = [circuit, *cells]
+            self.records += [CellRow(place, header, row) for header in self.headers]
         else:
-            self.rows.append(Row(place, circuit, self._declared(self._unheaded(cells))))
+            counts = self._declared(self._unheaded(cells))
+            if self.request.times and counts and not _PAIR.fullmatch(cells[0]):
+                self._add_letters(place, circuit, cells[0])
+            else:
+                self.rows.append(Row(place, circuit, counts))
+
+    def _add_letters(self, place: str, circuit: str, letters: str) -> None:
+        self._make_room(len(letters))
+        shots = {letter: {outcome: 1.0} for letter, outcome in self.abbreviations.items()}
+        self.rows += [Row(place, circuit, shots[k], time) for time, k in enumerate(letters)]
+        self.assumption = (
+            "The file has no clock: each shot's number in its row stands for its time."
+        )
 
     def _cells(self, line: str) -> list[str]:
         cells = _split_row(line)
@@ -94,7 +154,7 @@ class _Reader:
             return {}
         pairs = [pair for cell in cells if (pair := _PAIR.fullmatch(cell))]
         if len(pairs) == len(cells):
-            counts = {checked_outcome(pair[1]): parse_count(pair[2]) for pair in pairs}
+            counts = {checked_outcome(pair[1]): parse_count(pair[2].rstrip(",")) for pair in pairs}
             if len(counts) < len(pairs):
                 raise GSTError("The row gives one outcome twice. Add the two counts.")
             return counts
@@ -117,22 +177,21 @@ class _Reader:
         return counts
 
 
-def read_lines(
-    lines: Sequence[str], columns: Sequence[str] | None, name: str | None, source: str
-) -> Rows:
-    """Read pyGSTi's text format. ``columns`` replaces the file's own header."""
-    reader = _Reader(name)
+def read_lines(lines: Sequence[str], request: Request) -> Found:
+    """Read pyGSTi's text format."""
+    reader, columns = _Reader(request), request.columns
     start = next((k for k, line in enumerate(lines) if COLUMNS_LINE.match(line)), None)
     if columns is not None:
-        reader.header = parse_header(with_circuit(columns), name)
+        reader.headers = parse_header(with_circuit(columns))
     elif start is not None:
-        reader.header = _header(lines, start, name)
-    for index, line in _without_titles(lines, start, reader.header):
-        place = f"line {index + 1}"
+        with at(f"{request.unit} {start + 1}"):
+            reader.headers = _headers(lines[start])
+    for index, line in _without_titles(lines, start, reader.header, request.unit):
+        place = f"{request.unit} {index + 1}"
         with at(place):
             if columns is None and COLUMNS_LINE.match(line):
                 # Files that were joined end to end each bring their own header.
-                reader.header = _header(lines, index, name)
+                reader.headers = _headers(line)
             elif match := _DIRECTIVE.match(line):
                 reader.directive(match[1], match[2].strip())
             elif match := _SERIES.match(line):
@@ -141,14 +200,40 @@ def read_lines(
                 reader.end_series()
                 reader.data_line(place, line)
     reader.end_series()
-    if name is not None and not reader.records:
-        raise unnamed(name)
-    rows = counted(reader.records, name, reader.delimiter, source)
     stated = reader.header.first_qubit_left if reader.header else None
     # Bare rows of Qiskit's gate names, with columns=, are a table and not pyGSTi's format.
     is_table = start is None and not reader.rows
-    order = stated if stated is not None or is_table else True
-    return Rows([*rows, *reader.rows], order, [*reader.outcomes, *reader.abbreviations.values()])
+
+    def finish(rows: list[Row]) -> Rows:
+        return Rows(
+            [*rows, *reader.rows],
+            stated if stated is not None or is_table else True,
+            [*reader.outcomes, *reader.abbreviations.values()],
+            physical_qubits=reader.physical_qubits,
+            time_fault=reader.time_fault,
+            assumption=reader.assumption,
+        )
+
+    found = counted(reader.records, request, reader.delimiter, finish)
+    loose = next((row for row in reader.rows if row.counts), None)
+    if loose and isinstance(found, Choices) and len(found.parts) > 1:
+        raise PlacedError(
+            f"{loose.place}: The file has several data sets, and this row does not say which it "
+            "belongs to. Write it in columns, like the others."
+        )
+    return found
+
+
+def has_counts(lines: Sequence[str]) -> bool:
+    """Say whether some line is pyGSTi's header, or starts with a circuit and holds counts."""
+
+    def is_row(line: str) -> bool:
+        cells = (
+            _split_row(line)[1:] if _PYGSTI_START.match(line) or line[:3] in ("sx\t", "sx ") else []
+        )
+        return len(cells) > 1 and all(is_numeric(cell.rpartition(":")[2]) for cell in cells)
+
+    return any(COLUMNS_LINE.match(line) or _SERIES.match(line) or is_row(line) for line in lines)
 
 
 def missing_header() -> GSTError:
@@ -159,13 +244,12 @@ def missing_header() -> GSTError:
     )
 
 
-def _header(lines: Sequence[str], index: int, name: str | None) -> Header:
-    with at(f"line {index + 1}"):
-        return parse_header(with_circuit(split_titles(lines[index].strip().lstrip('"'))), name)
+def _headers(line: str) -> list[Header]:
+    return parse_header(with_circuit(split_titles(line.strip().lstrip('"'))))
 
 
 def _without_titles(
-    lines: Sequence[str], start: int | None, header: Header | None
+    lines: Sequence[str], start: int | None, header: Header | None, unit: str
 ) -> Iterator[tuple[int, str]]:
     """Yield the lines that are not blank, leaving out a title at the top."""
     top = True
@@ -179,9 +263,9 @@ def _without_titles(
             if top:
                 continue
             if start is not None and index < start and not _PYGSTI_START.match(line):
-                raise above_header(index + 1)
+                raise above_header(f"{unit} {index + 1}")
             if header is None and not _SERIES.match(line) and _is_delimited(line):
-                raise PlacedError(f"line {index + 1}: {missing_header()}")
+                raise PlacedError(f"{unit} {index + 1}: {missing_header()}")
         yield index, line
     if top and start is None:
         raise GSTError(f"No row holds a circuit and its counts. {missing_header()}")
@@ -220,17 +304,17 @@ def _split_row(line: str) -> list[str]:
 
 
 def _starts_values(word: str) -> bool:
-    pair = _PAIR.fullmatch(word) and not _PYGSTI_START.match(word) and word[-1].isdigit()
+    pair = (
+        _PAIR.fullmatch(word) and not _PYGSTI_START.match(word) and word.rstrip(",")[-1:].isdigit()
+    )
     return bool(_VALUE_START.match(word) or (pair and ")" not in word))
 
 
-def _summed(series: dict[str, list[str]]) -> dict[str, float]:
+def _shots(series: dict[str, list[str]]) -> Iterator[tuple[str, float]]:
+    """Return the outcomes of a series, each with its repetitions."""
     lengths = {key: len(values) for key, values in series.items() if key != "aux"}
     if len(set(lengths.values())) > 1 or (lengths and "outcomes" not in lengths):
         found = ", ".join(f"{length} {key}" for key, length in lengths.items())
         raise GSTError(f"This circuit has {found}. Give one outcome for each time and repetition.")
-    counts: Counter[str] = Counter()
     weights = map(parse_count, series["repetitions"]) if "repetitions" in series else repeat(1)
-    for label, weight in zip(series.get("outcomes", ()), weights, strict=False):
-        counts[checked_outcome(label)] += weight  # type: ignore[assignment]
-    return dict(counts)
+    return zip(map(cache(checked_outcome), series.get("outcomes", ())), weights, strict=False)

@@ -1,71 +1,124 @@
 """Writing count files, and the empty templates that labs fill in."""
 
+import bz2
 import csv
+import gzip
 import json
+import lzma
 import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from io import StringIO
+from itertools import product
+from math import isnan
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import quote
 
 from qiskit_gst.core.checks import instance, listing
 from qiskit_gst.core.dataset import Dataset
-from qiskit_gst.core.gate_set import GateSet
+from qiskit_gst.core.gate_set import GateSet, branch_count
 from qiskit_gst.core.sequences import GateSequence, as_sequence
 from qiskit_gst.core.serialization import FORMAT_VERSION
+from qiskit_gst.core.timed import TimedDataset, timed_arrays
 from qiskit_gst.exceptions import GSTError, GSTWarning, public
 from qiskit_gst.io.atomic import PathLike, atomic_write, check_writable
-from qiskit_gst.io.counts.columns import QISKIT_ORDER
+from qiskit_gst.io.counts.columns import MAX_COLUMNS, QISKIT_ORDER
 from qiskit_gst.io.counts.names import (
-    has_digit_order,
+    instrument_names,
     outcome_title,
     pygsti_names,
     reversed_outcomes,
     spaced_name,
 )
 from qiskit_gst.io.counts.notation import format_circuit
+from qiskit_gst.io.counts.numbers import number_text
+from qiskit_gst.io.counts.outcomes import has_bit_order, unlisted_qubits
 from qiskit_gst.io.counts.reading import read_dataset
 from qiskit_gst.io.counts.rows import UnfilledError
+from qiskit_gst.io.counts.workbook import workbook_bytes
+
+_COMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
+    ".gz": partial(gzip.compress, mtime=0),
+    ".bz2": bz2.compress,
+    ".xz": lzma.compress,
+}
+_NOT_WRITTEN = (".xls", ".xlsm", ".ods", ".zip", ".zst", ".tar", ".pkl", ".h5", ".npz", ".parquet")
+
+
+class _Record(NamedTuple):
+    """A row: its circuit's index, the outcomes that it can have, and perhaps a time or a file."""
+
+    circuit: int
+    counts: Mapping[str, float]
+    time: float | None = None
+    qasm: str | None = None
 
 
 @dataclass(frozen=True)
 class _Sheet:
-    """What a file is to hold. A template has no ``counts``, and may name each row's QASM file."""
+    """What a file is to hold. The counts of a ``template`` are all zero."""
 
     sequences: Sequence[GateSequence]
+    records: Sequence[_Record]
     outcomes: Sequence[str]
     qubit_labels: Sequence[str] | None
-    counts: Sequence[Sequence[float]] | None = None
-    qasm_files: Sequence[str] | None = None
-
-    def numbers(self, row: int) -> list[float]:
-        counts = [0.0] * len(self.outcomes) if self.counts is None else self.counts[row]
-        return [int(count) if count % 1 == 0 else count for count in counts]
+    instruments: Collection[str]
+    physical_qubits: Sequence[int] | None = None
+    assumption: str = ""
+    template: bool = False
 
     @property
-    def has_order(self) -> bool:
-        return has_digit_order(self.outcomes) and max(map(len, self.outcomes)) > 1
+    def timed(self) -> bool:
+        return any(record.time is not None for record in self.records[:1])
+
+    @property
+    def branched(self) -> bool:
+        return any(" " in outcome for outcome in self.outcomes)
 
 
 @public
 def write_dataset(dataset: Dataset, path: PathLike) -> None:
     """Write counts to a file that ``read_dataset`` reads back equal.
 
-    The file is replaced whole or not at all.
+    The file is replaced whole or not at all. The times of a ``TimedDataset`` are written too, and
+    come back with ``times=True``.
 
     Args:
         dataset: The counts.
-        path: Its extension gives the format: ``.csv``, ``.tsv`` or ``.json``, in Qiskit's bit
-            order, or else pyGSTi's text format, in pyGSTi's. There a name that pyGSTi's grammar
-            refuses gets a prefix, so that ``sx_0`` is written ``G_sx_0``.
+        path: Its extension gives the format: ``.csv``, ``.tsv``, ``.xlsx`` or ``.json``, in
+            Qiskit's bit order, or else pyGSTi's text format, in pyGSTi's. There a name that
+            pyGSTi's grammar refuses gets a prefix, so that ``sx_0`` is written ``G_sx_0``. A
+            further ``.gz``, ``.bz2`` or ``.xz`` compresses it.
     """
     instance(dataset, Dataset, "dataset")
     file = check_writable(path)
-    counts = dataset.counts.tolist()
-    _write(file, _Sheet(dataset.sequences, dataset.outcomes, dataset.qubit_labels, counts))
+    records, assumption = [_Record(k, counts) for k, counts in enumerate(dataset.values())], ""
+    if isinstance(dataset, TimedDataset):
+        records, assumption = list(_timed_records(dataset, records)), dataset.assumption
+    sheet = _Sheet(
+        dataset.sequences,
+        records,
+        dataset.outcomes,
+        dataset.qubit_labels,
+        instrument_names(dataset),
+        dataset.physical_qubits,
+        assumption,
+    )
+    _write(file, sheet)
+
+
+def _timed_records(dataset: TimedDataset, sums: Sequence[_Record]) -> Iterator[_Record]:
+    columns = {outcome: k for k, outcome in enumerate(dataset.outcomes)}
+    for circuit, time, row in zip(*(a.tolist() for a in timed_arrays(dataset)), strict=True):
+        yield _Record(circuit, {k: _plain(row[columns[k]]) for k in sums[circuit].counts}, time)
+
+
+def _plain(count: float) -> float:
+    return int(count) if count % 1 == 0 else count
 
 
 def write_template(
@@ -86,9 +139,26 @@ def write_template(
         qasm_files: The file of each circuit, as ``write_qasm`` returns them.
     """
     file = check_template_path(path)
-    outcomes = sorted({outcome for effects in target.measurements.values() for outcome in effects})
+    finals = sorted({outcome for effects in target.measurements.values() for outcome in effects})
     circuits = [as_sequence(names) for names in sequences]
-    _write(file, _Sheet(circuits, outcomes, qubit_labels, qasm_files=qasm_files))
+    files = qasm_files or [None] * len(circuits)
+    records = [
+        _Record(k, dict.fromkeys(_outcomes(circuit, finals, target), 0), qasm=qasm)
+        for k, (circuit, qasm) in enumerate(zip(circuits, files, strict=True))
+    ]
+    outcomes = sorted({*finals, *(outcome for record in records for outcome in record.counts)})
+    sheet = _Sheet(circuits, records, outcomes, qubit_labels, target.instruments, template=True)
+    _write(file, sheet)
+
+
+def _outcomes(circuit: GateSequence, finals: Sequence[str], target: GateSet) -> list[str]:
+    """Return every outcome that a circuit can have."""
+    instruments = target.instruments
+    if not any(name in circuit for name in instruments):
+        return list(finals)
+    branch_count(target, circuit)
+    results = [instruments[name] for name in circuit if name in instruments]
+    return [" ".join(parts) for parts in product(finals, *reversed(results))]
 
 
 def check_template_path(path: PathLike) -> Path:
@@ -106,74 +176,121 @@ def check_template_path(path: PathLike) -> Path:
 
 
 def _write(file: Path, sheet: _Sheet) -> None:
-    suffix = file.suffix.lower()
-    if suffix in (".xlsx", ".xls", ".ods", ".gz", ".zip", ".pkl", ".h5", ".npz"):
-        raise GSTError(f"Cannot write a {suffix} file. Use .txt, .csv, .tsv or .json.")
-    if suffix == ".json":
-        atomic_write(file, _json(sheet))
-    elif suffix in (".csv", ".tsv"):
-        atomic_write(file, _table(sheet, "," if suffix == ".csv" else "\t"))
+    compress = _COMPRESSORS.get(file.suffix.lower())
+    suffix = (Path(file.stem) if compress else file).suffix.lower()
+    if suffix in (*_NOT_WRITTEN, *_COMPRESSORS):
+        raise GSTError(f"Cannot write a {suffix} file. Use .txt, .csv, .tsv, .json or .xlsx.")
+    if len(sheet.outcomes) > MAX_COLUMNS - 2:
+        raise GSTError(f"A count file holds at most {MAX_COLUMNS - 2:,} outcomes.")
+    if suffix == ".xlsx":
+        content = workbook_bytes(_cells(sheet))
     else:
-        atomic_write(file, _text(sheet))
+        writers = {".json": _json, ".csv": _table, ".tsv": partial(_table, delimiter="\t")}
+        content = writers.get(suffix, _text)(sheet).encode(errors="backslashreplace")  # type: ignore[operator]
+    atomic_write(file, compress(content) if compress else content)
+
+
+def _by_results(outcome: str) -> tuple[int, str]:
+    return outcome.count(" "), outcome
 
 
 def _text(sheet: _Sheet) -> str:
-    labels, flipped = pygsti_names(sheet.sequences), reversed_outcomes(sheet.outcomes)
-    order = sorted(range(len(flipped)), key=lambda k: flipped[sheet.outcomes[k]])
-    titles = [f"{outcome_title(flipped[sheet.outcomes[k]])} count" for k in order]
+    labels = pygsti_names(sheet.sequences, sheet.instruments)
+    titles = {k: outcome_title(v) for k, v in reversed_outcomes(sheet.outcomes).items()}
+    titles = dict(sorted(titles.items(), key=lambda item: (item[1].count(":"), item[1])))
     lines = [f"# {v} stands for {spaced_name(k)}" for k, v in labels.items() if v != k]
-    if sheet.has_order:
+    if has_bit_order(sheet.outcomes):
         lines.append("# The first qubit is the leftmost bit, which is the reverse of Qiskit.")
-    lines.append(f"## Columns = {', '.join(titles)}")
-    suffix = _qubit_suffix(sheet.qubit_labels)
-    for row, sequence in enumerate(sheet.sequences):
-        numbers = sheet.numbers(row)
-        cells = [format_circuit(sequence, labels.__getitem__, "") + suffix]
-        cells += [repr(numbers[k]) for k in order]
-        if sheet.qasm_files:
-            cells.append(f"# {{'qasm': {sheet.qasm_files[row]!r}}}")
-        lines.append("  ".join(cells))
+    if sheet.branched:
+        lines.append("# p0:1 is a mid-circuit 0 and then a final 1.")
+    if sheet.physical_qubits:
+        lines.append(f"## PhysicalQubits = {', '.join(map(str, sheet.physical_qubits))}")
+    ours, theirs = unlisted_qubits(labels.values())
+    suffix = _qubit_suffix(sheet.qubit_labels or (ours if ours != theirs else None))
+    texts = [format_circuit(s, labels.__getitem__, "") + suffix for s in sheet.sequences]
+    if sheet.timed:
+        return "\n".join([*lines, *_series(sheet, texts, titles)]) + "\n"
+    lines.append(f"## Columns = {', '.join(f'{title} count' for title in titles.values())}")
+    for circuit, counts, _, qasm in sheet.records:
+        cells = [texts[circuit], *(str(counts.get(outcome, "--")) for outcome in titles)]
+        lines.append("  ".join(cells + ([f"# {{'qasm': {qasm!r}}}"] if qasm else [])))
     return "\n".join(lines) + "\n"
 
 
-def _table(sheet: _Sheet, delimiter: str) -> str:
+def _series(sheet: _Sheet, texts: Sequence[str], titles: Mapping[str, str]) -> Iterator[str]:
+    """Yield pyGSTi's time-stamped form, which has one block for each circuit."""
+    if sheet.assumption:
+        yield f"## TimeAssumption = {quote(sheet.assumption, safe=' ,.:;()')}"
+    yield f"## Outcomes = {', '.join(titles.values())}"
+    blocks = defaultdict(list)
+    for circuit, counts, time, _ in sheet.records:
+        blocks[circuit] += [(repr(time), titles[k], str(count)) for k, count in counts.items()]
+    for circuit, entries in blocks.items():
+        yield texts[circuit]
+        for k, key in enumerate(("times", "outcomes", "repetitions")):
+            yield f"{key}: {' '.join(entry[k] for entry in entries)}"
+        yield ""
+
+
+def _cells(sheet: _Sheet) -> Iterator[list[str | float | None]]:
+    """Yield a table's header and its rows."""
+    outcomes = sorted(sheet.outcomes, key=_by_results)
+    note = f" ({QISKIT_ORDER})" if has_bit_order(outcomes) or sheet.branched else ""
     # The word "count" keeps a spreadsheet from turning the title 01 into the number 1.
-    note = f" ({QISKIT_ORDER})" if sheet.has_order else ""
-    titles = [f"{outcome_title(outcome)} count{note}" for outcome in sheet.outcomes]
+    if sheet.branched and not "".join(outcomes).strip("012 ") and all(map(_is_tidy, outcomes)):
+        titles = [f"count {outcome}{note}" for outcome in outcomes]
+    else:
+        titles = [f"{outcome_title(outcome)} count{note}" for outcome in outcomes]
+    files = any(record.qasm for record in sheet.records)
+    yield ["circuit", *["time (s)"] * sheet.timed, *titles, *["qasm"] * files]
+    spelled, suffix = _speller(sheet), _qubit_suffix(sheet.qubit_labels)
+    texts = [spelled(sequence) + suffix for sequence in sheet.sequences]
+    for circuit, counts, time, qasm in sheet.records:
+        times = [] if time is None else [None if isnan(time) else time]
+        # A template leaves blank just what is to be filled in.
+        numbers = [None if sheet.template and k in counts else counts.get(k, 0) for k in outcomes]
+        yield [texts[circuit], *times, *numbers, *[qasm] * files]
+
+
+def _is_tidy(outcome: str) -> bool:
+    return all(outcome.split(" "))
+
+
+def _table(sheet: _Sheet, delimiter: str = ",") -> str:
     text = StringIO()
-    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
-    writer.writerow(["circuit", *titles, *(["qasm"] if sheet.qasm_files else [])])
-    spelled, suffix = _speller(sheet.sequences), _qubit_suffix(sheet.qubit_labels)
-    for row, sequence in enumerate(sheet.sequences):
-        numbers = [""] * len(titles) if sheet.counts is None else map(_cell, sheet.numbers(row))
-        files = [sheet.qasm_files[row]] if sheet.qasm_files else []
-        writer.writerow([spelled(sequence) + suffix, *numbers, *files])
+    csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(
+        [number_text(cell) if isinstance(cell, float) else cell for cell in row]
+        for row in _cells(sheet)
+    )
     return text.getvalue()
 
 
 def _json(sheet: _Sheet) -> str:
-    spelled, entries = _speller(sheet.sequences), []
-    for row, sequence in enumerate(sheet.sequences):
-        counts = dict(zip(sheet.outcomes, sheet.numbers(row), strict=True))
-        entry: dict[str, Any] = {"circuit": spelled(sequence), "counts": counts}
-        entries.append(entry | ({"qasm": sheet.qasm_files[row]} if sheet.qasm_files else {}))
+    spelled, entries = _speller(sheet), []
+    texts = [spelled(sequence) for sequence in sheet.sequences]
+    for circuit, counts, time, qasm in sheet.records:
+        entry: dict[str, Any] = {"circuit": texts[circuit]}
+        if time is not None:
+            entry["time"] = None if isnan(time) else time
+        entries.append(entry | {"counts": counts} | ({"qasm": qasm} if qasm else {}))
     head = {"format_version": FORMAT_VERSION, "qubit_labels": sheet.qubit_labels}
+    optional = {
+        "physical_qubits": sheet.physical_qubits,
+        "outcomes": sheet.branched and sheet.outcomes,
+        "assumption": sheet.assumption,
+    }
+    head |= {key: value for key, value in optional.items() if value}
     body = ",\n".join(map(json.dumps, entries))
     return f'{json.dumps(head)[:-1]}, "data": [\n{body}\n]}}\n'
 
 
-def _speller(sequences: Sequence[GateSequence]) -> Callable[[GateSequence], str]:
+def _speller(sheet: _Sheet) -> Callable[[GateSequence], str]:
     """Keep pyGSTi's notation if every name is in it, and otherwise put spaces between names."""
-    labels: Mapping[str, str] = pygsti_names(sequences)
+    labels = pygsti_names(sheet.sequences, sheet.instruments)
     if all(label == name for name, label in labels.items()):
         return lambda sequence: format_circuit(sequence, str, "")
     spell = cache(spaced_name)
     return lambda sequence: format_circuit(sequence, spell, " ")
-
-
-def _cell(count: float) -> str:
-    """Write 1.024 as 1.0240, which no reader can take for a thousand and twenty-four."""
-    return re.sub(r"\.[0-9]{3}$", r"\g<0>0", repr(count))
 
 
 def _qubit_suffix(labels: Sequence[str] | None) -> str:

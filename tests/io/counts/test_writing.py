@@ -118,7 +118,7 @@ def test_a_write_keeps_links_and_permissions(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "cause"), [("no/a.txt", "does not exist"), (".", "folder"), ("a.xlsx", "Use .txt")]
+    ("name", "cause"), [("no/a.txt", "does not exist"), (".", "folder"), ("a.xls", "Use .txt")]
 )
 def test_a_bad_path_is_refused(tmp_path, name, cause):
     with pytest.raises(GSTError, match=cause):

@@ -1,0 +1,133 @@
+"""Which of a table's other columns name data sets, such as runs, qubits or contexts."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import partial
+from itertools import pairwise
+
+from qiskit_gst.core.checks import listing
+from qiskit_gst.exceptions import warn
+from qiskit_gst.io.counts.columns import role
+from qiskit_gst.io.counts.numbers import is_numeric
+from qiskit_gst.io.counts.parts import Choices, Found, Part, Rows
+from qiskit_gst.io.counts.times import is_date
+
+# Each costs a pass over the rows.
+_MOST_COLUMNS = 64
+_CONTEXT = re.compile(
+    r"(?i)(run|context|(physical[ _]?)?qubit|device|backend|experiment|condition|setting|session"
+    r"|config(uration)?|day|sample)s?([ _]?(id|name|no\.?|number))?"
+)
+
+
+def other_columns(rows: Iterable[Iterable[tuple[str, str]]], length: int) -> dict[str, list[str]]:
+    """Turn each row's (title, cell) pairs into columns, of which only the fullest are kept."""
+    filled: dict[str, dict[int, str]] = defaultdict(dict)
+    for index, cells in enumerate(rows):
+        for title, cell in cells:
+            if cell:
+                filled[title][index] = cell
+
+    def rank(title: str) -> tuple[bool, bool, int]:
+        known = role(title) in ("dataset", "time") or _CONTEXT.fullmatch(title)
+        return not known, len(set(filled[title].values())) == 1, -len(filled[title])
+
+    kept = set(sorted(filled, key=rank)[:_MOST_COLUMNS])
+    return {k: [v.get(i, "") for i in range(length)] for k, v in filled.items() if k in kept}
+
+
+def split_data_sets(
+    circuits: Sequence[tuple[str, str]],
+    columns: Mapping[str, Sequence[str]],
+    read: Callable[[Sequence[int], Sequence[str]], Rows],
+    source: str,
+) -> Found:
+    """Divide rows by every column under whose values the same circuits recur.
+
+    Args:
+        circuits: Each row's circuit, and its outcome if the row has only one.
+        columns: The cells that are neither circuits nor counts, by title.
+        read: Reads the rows at some indices, and is told the titles that name data sets.
+        source: Names the file in messages.
+    """
+    names: list[tuple[str, ...]] = [()] * len(circuits)
+    titles, doubtful = [], []
+    for title in sorted(columns, key=lambda title: _rank(title, columns[title])):
+        keys = list(zip(names, circuits, strict=True))
+        cells = _filled_down(columns[title], keys)
+        verdict = role(title) == "dataset" or _recurrence(title, cells, keys)
+        if verdict:
+            names = [(*name, cell) for name, cell in zip(names, cells, strict=True)]
+            titles.append(title)
+        elif verdict is None and not role(title) and not all(map(is_numeric, filter(None, cells))):
+            doubtful.append(title)
+    keys = list(zip(names, circuits, strict=True))
+    for title in doubtful:
+        if _recurrence(title, columns[title], keys) is None:
+            warn(
+                f"{source}: A few circuits occur under several values of the column "
+                f"{title!r:.40}, and their counts are added. If it names data sets, call it "
+                "'dataset'."
+            )
+            break
+    if not titles:
+        return read(range(len(circuits)), titles)
+    members = defaultdict(list)
+    for index, name in enumerate(names):
+        members["/".join(name)].append(index)
+    parts = {name: Part(source, partial(read, rows, titles)) for name, rows in members.items()}
+    return Choices(parts, f"its column {listing(title[:40] for title in titles)}")
+
+
+def _rank(title: str, cells: Sequence[str]) -> tuple[bool, bool, int, bool]:
+    """Of two columns that divide the rows alike, the first in this order gives the names."""
+    numeric = all(map(is_numeric, values := set(cells) - {""}))
+    return role(title) != "dataset", not _CONTEXT.fullmatch(title), len(values), numeric
+
+
+def _filled_down(cells: Sequence[str], keys: Sequence[Hashable]) -> Sequence[str]:
+    """Repeat a name that stands only at the top of its rows, as a merged cell's does."""
+    given = [cell for cell in cells if cell]
+    if not cells[0] or len(given) == len(cells) or len(set(given)) < len(given):
+        return cells
+    filled, last = [], ""
+    for cell in cells:
+        filled.append(last := cell or last)
+    # Blank may be a name too, and then filling it in would repeat most circuits.
+    repeats = len(cells) - len(set(zip(filled, keys, strict=True)))
+    return filled if repeats < len(cells) / 4 else cells
+
+
+def _recurrence(
+    title: str, cells: Sequence[str], keys: Sequence[tuple[tuple[str, ...], tuple[str, str]]]
+) -> bool | None:
+    """Say whether circuits recur under a column's values. None means that only a few do."""
+    if role(title) in ("time", "ignored") or _is_count_up(title, cells):
+        return False
+    pairs = set(zip(cells, keys, strict=True))
+    uses = Counter(key for _, key in pairs)
+    values = set(cells) - {""}
+    if len(uses) == len(pairs) or all(map(is_date, values)):
+        return False
+    under, again = defaultdict(set), defaultdict(set)
+    for cell, key in pairs:
+        under[cell].add(key[1][0])
+        if uses[key] > 1:
+            again[cell].add(key[1][0])
+    total, largest = len(set().union(*under.values())), max(map(len, under.values()))
+    known = _CONTEXT.fullmatch(title)
+    if largest == 1 < total and (not known or all(map(is_numeric, values))):
+        return False  # An index: each value belongs to one circuit.
+    mostly = any(len(again[k]) >= max(len(under[k]) / 2, min(total, 2)) for k in under)
+    return True if known or (mostly and largest >= total / 4) else None
+
+
+def _is_count_up(title: str, cells: Sequence[str]) -> bool:
+    """Say whether a column is the index that pandas writes, which starts again in each part."""
+    if not re.fullmatch(r"(?i)unnamed: \d+|column \d+", title):
+        return False
+    if not all(cell.isdecimal() and len(cell) < 12 for cell in cells):
+        return False
+    steps = sum(after == before + 1 for before, after in pairwise(map(int, cells)))
+    return steps > len(cells) / 2
