@@ -134,13 +134,17 @@ def standard_labels(names: Sequence[str]) -> tuple[str, ...]:
 def standard_operation(name: str, qubit_labels: Sequence[str]) -> Array | QuantumCircuit:
     """Return a standard layer on all the qubits: a matrix, or a circuit if it is not unitary."""
     _check_width(len(qubit_labels))
-    factors = standard_factors(name, qubit_labels)
+    return layer_operation(standard_factors(name, qubit_labels), len(qubit_labels))
+
+
+def layer_operation(factors: Sequence[Factor], width: int) -> Array | QuantumCircuit:
+    """Return the matrix of some gates on ``width`` qubits, or a circuit if one is not unitary."""
     if not any(isinstance(action, tuple) for _, action, _ in factors):
-        layer = Operator(np.eye(2 ** len(qubit_labels)))
+        layer = Operator(np.eye(2**width))
         for _, matrix, places in factors:
             layer = layer.compose(Operator(matrix), qargs=places)
         return layer.data
-    circuit = QuantumCircuit(len(qubit_labels), len(measured_places(factors)))
+    circuit = QuantumCircuit(width, len(measured_places(factors)))
     for _, action, places in factors:
         if not isinstance(action, tuple):
             circuit.unitary(action, places)
@@ -305,7 +309,7 @@ def _unitaries() -> dict[str, Array]:
         gates[f"Gi{axis}"] = np.kron(gates[f"G{axis}"], gates["id"])
     same = {"Gi": "id", "Gh": "h", "Gp": "s", "Gpdag": "sdg", "Gt": "t", "Gtdag": "tdg"}
     same |= {"Gcphase": "cz", "Gcnot": "cx", "Gswap": "swap", "Giswap": "iswap", "rz": "Gz"}
-    same["Gcz"] = "cz"
+    same |= {"Gcz": "cz", "Gs": "s", "Gsdg": "sdg"}
     gates |= {name: gates[other] for name, other in same.items()}
     gates |= {f"G{p.lower()}": _rotation(Pauli(p).to_matrix(), np.pi / 2) for p in ("XX", "ZZ")}
     gates["Gn"] = _rotation((np.sqrt(3) * gates["x"] - gates["z"]) / 2, np.pi / 2)

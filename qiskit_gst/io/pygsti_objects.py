@@ -1,10 +1,12 @@
 """Conversion to and from pyGSTi's models and data sets, whose first qubit is leftmost."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from importlib import import_module
 from math import prod
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -14,15 +16,21 @@ from qiskit_gst.core.checks import instance, listing, no_more_options
 from qiskit_gst.core.dataset import Dataset
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.core.operations import MAX_DIMENSION
-from qiskit_gst.core.sequences import GateSequence
+from qiskit_gst.core.sequences import GateSequence, sequence_key
 from qiskit_gst.core.standard_gates import implied_labels
+from qiskit_gst.core.timed import TimedDataset
 from qiskit_gst.exceptions import GSTError, public
 from qiskit_gst.io.counts.names import (
+    dataset_qubits,
     from_time_order,
-    has_digit_order,
+    in_time_order,
+    instrument_names,
+    on_qubits,
     original,
+    plain_result,
     pygsti_name,
     pygsti_names,
+    pygsti_result,
     reversed_outcomes,
 )
 from qiskit_gst.io.counts.notation import format_circuit
@@ -45,7 +53,8 @@ def to_pygsti(
     """Convert a ``GateSet`` to pyGSTi's ``ExplicitOpModel``, or a ``Dataset`` to its ``DataSet``.
 
     Qubit 0 becomes pyGSTi's first qubit: its leftmost bit and tensor factor. A name that pyGSTi's
-    grammar refuses gets a prefix, as in ``G_sx_0``, which ``from_pygsti`` removes again.
+    grammar refuses gets a prefix, as in ``G_sx_0``, which ``from_pygsti`` removes again. An
+    instrument's results become ``p0`` and ``p1``, and a ``TimedDataset`` keeps its times.
 
     Args:
         value: The gate set or the counts.
@@ -71,17 +80,22 @@ def to_pygsti(
 
 
 @public
-def from_pygsti(value: Any) -> GateSet | Dataset:
+def from_pygsti(value: Any, *, times: bool = False) -> GateSet | Dataset:
     """Convert pyGSTi's ``ExplicitOpModel`` to a ``GateSet``, or its ``DataSet`` to a ``Dataset``.
 
     pyGSTi's first qubit becomes qubit 0. Labels become their text, such as ``Gxpi2:0``, as they do
-    in ``read_dataset``, and time-stamped outcomes are added up.
+    in ``read_dataset``, and the outcome ``("p0", "1")`` becomes ``"1 0"``.
+
+    Args:
+        value: The model or the counts.
+        times: True for a ``TimedDataset``. Otherwise time-stamped outcomes are added up.
     """
+    instance(times, bool, "times")
     pygsti = _pygsti()
     if isinstance(value, pygsti.models.ExplicitOpModel):
         return _gate_set(value)
     if isinstance(value, pygsti.data.DataSet):
-        return _dataset(value)
+        return _dataset(value, times)
     raise GSTError(
         f"from_pygsti takes an ExplicitOpModel or a DataSet, not {type(value).__name__}. "
         "Of a MultiDataSet, pass one data set: multi['name']."
@@ -136,17 +150,29 @@ def _model(gate_set: GateSet, qubit_labels: Sequence[str] | None) -> Any:
             state_space=space,
         )
     for name, gate in gate_set.gates.items():
-        layer = pygsti.circuits.Circuit(pygsti_name(name))[0]
-        model.operations[layer] = change @ gate @ change.T
+        if name not in gate_set.instruments:
+            model.operations[_layer(pygsti_name(name))] = change @ gate @ change.T
+    for name, maps in gate_set.instruments.items():
+        flipped = _reversed_results(maps)
+        model.instruments[_layer(on_qubits(pygsti_name(name, "I"), labels))] = (
+            pygsti.modelmembers.instruments.Instrument(
+                sorted((pygsti_result(flipped[k]), change @ m @ change.T) for k, m in maps.items()),
+                evotype=model.evotype,
+                state_space=space,
+            )
+        )
     return model
 
 
+def _layer(name: str) -> Any:
+    return _pygsti().circuits.Circuit(name)[0]
+
+
+def _reversed_results(results: Iterable[str]) -> dict[str, str]:
+    return {result: result[::-1] if result.isdigit() else result for result in results}
+
+
 def _gate_set(model: Any) -> GateSet:
-    if model.instruments:
-        raise GSTError(
-            f"The model has the instruments {listing(map(str, model.instruments))}. Mid-circuit "
-            "measurement is not supported: delete them from a copy of the model."
-        )
     blocks = model.state_space.tensor_product_blocks_udimensions
     if len(blocks) > 1 or prod(blocks[0]) ** 2 != model.dim or model.dim > MAX_DIMENSION**2:
         raise GSTError(
@@ -164,8 +190,13 @@ def _gate_set(model: Any) -> GateSet:
         vectors = {flipped[str(k)]: dense(e).ravel().conj() @ change for k, e in povm.items()}
         return dict(sorted(vectors.items()))
 
+    def branches(instrument: Mapping[Any, Any]) -> dict[str, Array]:
+        maps = {plain_result(str(k)): back @ dense(m) @ change for k, m in instrument.items()}
+        return {v: maps[k] for k, v in sorted(_reversed_results(maps).items(), key=itemgetter(1))}
+
     return GateSet(
-        {_name(label): back @ dense(gate) @ change for label, gate in model.operations.items()},
+        {_name(label): back @ dense(gate) @ change for label, gate in model.operations.items()}
+        | {_name(label): branches(instrument) for label, instrument in model.instruments.items()},
         {_name(label): back @ dense(state).ravel() for label, state in model.preps.items()},
         {_name(label): effects(povm) for label, povm in model.povms.items()},
     )
@@ -194,42 +225,74 @@ def _data_set(dataset: Dataset, qubit_labels: Sequence[str] | None, target: Gate
             f"pyGSTi writes out every repeat, and the circuits have {total:,} layers in all. "
             f"The limit is {_MAX_LAYERS:,}."
         )
-    names = pygsti_names(dataset.sequences)
+    names = pygsti_names(dataset.sequences, instrument_names(dataset))
     if target is not None:
         names |= {name: pygsti_name(name) for name in target.gates}
+        names |= {name: pygsti_name(name, "I") for name in target.instruments}
         names |= {name: _spam_label(name, "rho") for name in target.preparations}
         names |= {name: _spam_label(name, "M") for name in target.measurements}
-    if qubit_labels is None:
-        digits = max(map(len, dataset.outcomes)) if has_digit_order(dataset.outcomes) else 1
-        width = (target.num_qubits or 1) if target else digits
-        qubit_labels = implied_labels(dataset.gate_names, width)
-    suffix = f"@({','.join(qubit_labels)})"
-    flipped = reversed_outcomes(dataset.outcomes)
-    converted = pygsti.data.DataSet(outcome_labels=sorted(flipped.values()))
+    qubits = qubit_labels or dataset_qubits(dataset.outcomes, dataset.gate_names)
+    if target is not None and not qubit_labels:
+        qubits = implied_labels(dataset.gate_names, target.num_qubits or 1)
+    names = {name: on_qubits(label, qubits) for name, label in names.items()}
+    # pyGSTi simulates a bare Iz only in a circuit that lists no qubits.
+    bare = any(label[0] == "I" for label in names.values()) and ":" not in "".join(names.values())
+    suffix = "" if bare and not qubit_labels else f"@({','.join(qubits)})"
+    labels = {k: in_time_order(v) for k, v in reversed_outcomes(dataset.outcomes).items()}
+    converted = pygsti.data.DataSet(outcome_labels=sorted(labels.values()))
+    series = _series(dataset) if isinstance(dataset, TimedDataset) else None
     for sequence, counts in dataset.items():
         text = format_circuit(_completed(sequence, target), names.__getitem__, "")
         circuit = pygsti.circuits.Circuit(text + suffix)
-        converted.add_count_dict(circuit, {flipped[k]: count for k, count in counts.items()})
+        if series is None:
+            converted.add_count_dict(circuit, {labels[k]: count for k, count in counts.items()})
+        else:
+            shots = [
+                (labels[k], t, row[k]) for t, row in series[sequence_key(sequence)] for k in counts
+            ]
+            converted.add_raw_series_data(circuit, *map(list, zip(*shots, strict=True)))
     converted.done_adding_data()
     return converted
 
 
-def _dataset(data_set: Any) -> Dataset:
+def _series(dataset: TimedDataset) -> dict[int, list[tuple[float, dict[str, float]]]] | None:
+    """Return each circuit's records in order of time, or None if no time is known."""
+    missing = np.isnan(dataset.times)
+    if missing.all():
+        return None
+    if missing.any():
+        raise GSTError(
+            "Some records have no time, which pyGSTi cannot hold beside those that do. Convert "
+            "Dataset(dataset) for the counts alone."
+        )
+    series = defaultdict(list)
+    for sequence, time, counts in sorted(dataset.records, key=itemgetter(1)):
+        series[sequence_key(sequence)].append((time, counts))
+    return series
+
+
+def _dataset(data_set: Any, times: bool) -> Dataset:
     def outcome(label: Sequence[str]) -> str:
         return from_time_order([str(part) for part in label])
 
     def text(circuit: Any) -> str:
         # A model's labels have a layer's gates sorted, but a circuit's text need not.
-        return re.sub(r"\[G[^][]+\]", lambda match: layer(match[0]), circuit.str)
+        return re.sub(r"\[[GI][^][]+\]", lambda match: layer(match[0]), circuit.str)
 
-    layer = cache(lambda name: str(_pygsti().circuits.Circuit(name)[0]))
-    rows = [
-        Row(
-            f"circuit {number}",
-            text(circuit),
-            {outcome(k): float(v) for k, v in row.counts.items()},
-        )
-        for number, (circuit, row) in enumerate(data_set.items(), 1)
-    ]
+    def records(row: Any) -> Iterator[tuple[dict[str, float], float | None]]:
+        if not times:
+            yield {outcome(k): float(v) for k, v in row.counts.items()}, None
+            return
+        by_time: dict[float, dict[str, float]] = defaultdict(lambda: defaultdict(float))
+        repetitions = np.ones(len(row.time)) if row.reps is None else row.reps
+        for label, time, count in zip(row.outcomes, row.time, repetitions, strict=True):
+            by_time[float(time)][outcome(label)] += float(count)
+        yield from ((counts, time) for time, counts in by_time.items())
+
+    layer = cache(lambda name: str(_layer(name)))
+    rows = []
+    for number, (circuit, row) in enumerate(data_set.items(), 1):
+        place, spelled = f"circuit {number}", text(circuit)
+        rows += [Row(place, spelled, counts, time) for counts, time in records(row)]
     outcomes = [outcome(label) for label in data_set.outcome_labels]
-    return assemble(Rows(rows, True, outcomes), "The DataSet")
+    return assemble(Rows(rows, True, outcomes), "The DataSet", times=times)

@@ -5,15 +5,16 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from qiskit.circuit import QuantumCircuit
 
 from qiskit_gst.core.basis import Array, qubit_count
 from qiskit_gst.core.checks import listing
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.core.operations import MAX_DIMENSION
-from qiskit_gst.core.standard_gates import standard_labels, standard_unitary
+from qiskit_gst.core.standard_gates import standard_labels, standard_operation
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.io.atomic import PathLike, as_path
-from qiskit_gst.io.counts.names import original
+from qiskit_gst.io.counts.names import original, plain_result
 from qiskit_gst.io.counts.source import Repeated, in_file, parse_json, read_text
 
 _FORM = 'A target looks like {"gates": {"X90": "sx", "Z90": [[1, 0], [0, "1j"]]}}.'
@@ -24,8 +25,9 @@ def read_target(path: PathLike, *, qubit_labels: Sequence[str] | None = None) ->
 
     Args:
         path: The file. A matrix is in Qiskit's order; an entry is a number, ``[re, im]`` or
-            ``"0.5-0.5j"``. An optional ``"qubit_labels"`` lists what the standard names call
-            qubit 0, qubit 1 and so on.
+            ``"0.5-0.5j"``. An instrument is a standard name such as ``"measure"``, or
+            ``{result: Kraus operator}``. An optional ``"qubit_labels"`` lists what the standard
+            names call qubit 0, qubit 1 and so on.
         qubit_labels: Those of the counts that the target is for, if they have any.
     """
     file = as_path(path)
@@ -44,11 +46,12 @@ def _target(value: Any, data_labels: Sequence[str] | None) -> GateSet:
     gates = fields["gates"]
     if isinstance(gates, Repeated):
         raise GSTError("A gate is defined twice. Keep one definition.")
-    matrices = {k: _matrix(k, gate) for k, gate in gates.items() if not isinstance(gate, str)}
+    given = {k: _by_matrices(k, gate) for k, gate in gates.items() if not isinstance(gate, str)}
+    matrices = {k: next(iter(v.values())) if isinstance(v, dict) else v for k, v in given.items()}
     labels = _labels(fields.get("qubit_labels"), data_labels, gates, matrices)
     return GateSet.ideal(
         {
-            original(name): matrices[name] if name in matrices else _standard(name, gate, labels)
+            original(name): given[name] if name in given else _standard(name, gate, labels)
             for name, gate in gates.items()
         }
     )
@@ -77,12 +80,27 @@ def _labels(
     return implied if len(implied) >= width else tuple(map(str, range(width)))
 
 
-def _standard(name: str, gate: str, labels: Sequence[str]) -> Array:
+def _standard(name: str, gate: str, labels: Sequence[str]) -> Array | QuantumCircuit:
     try:
-        return standard_unitary(gate, labels)
+        return standard_operation(gate, labels)
     except GSTError as error:
         cause = str(error).partition(" Give the ideal gates")[0]
         raise GSTError(f"In the definition of {name!r}: {cause} {_FORM}") from None
+
+
+def _by_matrices(name: str, gate: Any) -> Array | dict[str, Array]:
+    """Return a unitary, or an instrument's Kraus operator for each result."""
+    if isinstance(gate, dict) and gate:
+        maps = {plain_result(result): _matrix(name, rows) for result, rows in gate.items()}
+        if isinstance(gate, Repeated) or len(maps) < len(gate):
+            raise GSTError(f"A result of {name!r} is defined twice. Keep one definition.")
+        return maps
+    matrix = _matrix(name, gate)
+    if not np.allclose(matrix @ matrix.conj().T, np.eye(len(matrix)), rtol=0, atol=1e-7):
+        raise GSTError(
+            f"Gate {name!r} is not unitary. If its entries are rounded, give 8 digits or more."
+        )
+    return matrix
 
 
 def _matrix(name: str, rows: Any) -> Array:
@@ -93,12 +111,7 @@ def _matrix(name: str, rows: Any) -> Array:
             f"Gate {name!r} must be a standard name, or a square matrix of 2 to {MAX_DIMENSION} "
             f"rows. {_FORM}"
         )
-    matrix = np.array([[_entry(name, entry) for entry in row] for row in rows])
-    if not np.allclose(matrix @ matrix.conj().T, np.eye(size), rtol=0, atol=1e-7):
-        raise GSTError(
-            f"Gate {name!r} is not unitary. If its entries are rounded, give 8 digits or more."
-        )
-    return matrix
+    return np.array([[_entry(name, entry) for entry in row] for row in rows])
 
 
 def _entry(name: str, entry: Any) -> complex:

@@ -122,11 +122,6 @@ def test_time_stamped_data_are_summed(tmp_path):
 
 
 def test_what_cannot_be_converted_is_refused():
-    model = pack("smq1Q_XY")
-    half = np.eye(4) / 2
-    model.instruments["Iz"] = pygsti.modelmembers.instruments.Instrument({"p0": half, "p1": half})
-    with pytest.raises(GSTError, match="Mid-circuit"):
-        from_pygsti(model)
     with pytest.raises(GSTError, match="not str"):
         from_pygsti("counts.txt")
     with pytest.raises(GSTError, match="one distinct label"):

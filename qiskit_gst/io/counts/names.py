@@ -8,12 +8,13 @@ import numpy as np
 
 from qiskit_gst.core.dataset import Dataset
 from qiskit_gst.core.sequences import GateSequence
-from qiskit_gst.core.standard_gates import is_instrument_name
+from qiskit_gst.core.standard_gates import implied_labels, is_instrument_name
 from qiskit_gst.io.counts.notation import is_plain_name, is_pygsti_instrument, is_pygsti_name
 
 _MOST_SOLVED = 10_000_000
 _SIMPLE = "[a-z0-9][a-z0-9_]*"
 _ALIAS = re.compile(f"(?:G|rho|M|Imid)_(?:({_SIMPLE})|_((?:[0-9a-f]{{2}})+))")
+_INSTRUMENT_ALIAS = re.compile(r"(Imid_\w+)(?::\w+)+")
 _OUTCOME_ALIAS = re.compile("outcome_((?:[0-9a-f]{2})+)")
 _OLD_OUTCOMES = {"plus": "1", "minus": "0"}
 # Words that a table's reader or a spreadsheet takes for something else.
@@ -32,7 +33,8 @@ def alias(name: str, prefix: str = "G") -> str:
 
 def original(name: str) -> str:
     """Undo ``alias``. Any other name is returned as it is."""
-    match = _ALIAS.fullmatch(name)
+    placed = _INSTRUMENT_ALIAS.fullmatch(name)
+    match = _ALIAS.fullmatch(placed[1] if placed else name)
     return (match[1] or _from_hex(match[2]) or name) if match else name
 
 
@@ -41,7 +43,7 @@ def pygsti_name(name: str, prefix: str = "G") -> str:
     if original(name) != name:
         kept = False
     elif prefix == "I" or is_pygsti_instrument(name):
-        kept = prefix == "I" and is_pygsti_instrument(name)
+        kept = prefix == "I" == name[0] and is_pygsti_instrument(name)
     else:
         kept = is_pygsti_name(name) and name.startswith(
             ("G", "[", "{") if prefix == "G" else prefix
@@ -64,6 +66,17 @@ def pygsti_names(
             usable = is_pygsti_name(name) and prefixes.get(name, prefix) == prefix
             prefixes[name] = prefix if usable else "G"
     return {k: pygsti_name(k, "I" if k in instruments else prefixes[k]) for k in sorted(prefixes)}
+
+
+def on_qubits(label: str, qubits: Sequence[str]) -> str:
+    """Put an instrument's alias on all the qubits. pyGSTi cannot simulate one that names none."""
+    return ":".join([label, *qubits]) if label.startswith("Imid_") else label
+
+
+def dataset_qubits(outcomes: Collection[str], names: Iterable[str]) -> tuple[str, ...]:
+    """Return labels for the qubits of counts that have none."""
+    finals = final_results(outcomes)
+    return implied_labels(names, max(map(len, finals)) if has_digit_order(finals) else 1)
 
 
 def instrument_names(dataset: Dataset) -> set[str]:

@@ -28,13 +28,15 @@ from qiskit_gst.exceptions import GSTError, GSTWarning, public
 from qiskit_gst.io.atomic import PathLike, atomic_write, check_writable
 from qiskit_gst.io.counts.columns import MAX_COLUMNS, QISKIT_ORDER
 from qiskit_gst.io.counts.names import (
+    dataset_qubits,
     instrument_names,
+    on_qubits,
     outcome_title,
     pygsti_names,
     reversed_outcomes,
     spaced_name,
 )
-from qiskit_gst.io.counts.notation import format_circuit
+from qiskit_gst.io.counts.notation import format_circuit, is_pygsti_name
 from qiskit_gst.io.counts.numbers import number_text
 from qiskit_gst.io.counts.outcomes import has_bit_order, unlisted_qubits
 from qiskit_gst.io.counts.reading import read_dataset
@@ -206,7 +208,12 @@ def _text(sheet: _Sheet) -> str:
     if sheet.physical_qubits:
         lines.append(f"## PhysicalQubits = {', '.join(map(str, sheet.physical_qubits))}")
     ours, theirs = unlisted_qubits(labels.values())
-    suffix = _qubit_suffix(sheet.qubit_labels or (ours if ours != theirs else None))
+    qubits = sheet.qubit_labels or (ours if ours != theirs else None)
+    if any(label.startswith("Imid_") for label in labels.values()):
+        qubits = qubits or dataset_qubits(sheet.outcomes, labels.values())
+        placed = {name: on_qubits(label, qubits) for name, label in labels.items()}
+        labels = placed if all(is_pygsti_name(f"Gi:{qubit}") for qubit in qubits) else labels
+    suffix = _qubit_suffix(qubits)
     texts = [format_circuit(s, labels.__getitem__, "") + suffix for s in sheet.sequences]
     if sheet.timed:
         return "\n".join([*lines, *_series(sheet, texts, titles)]) + "\n"
