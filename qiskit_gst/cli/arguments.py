@@ -15,6 +15,7 @@ _INDICES = re.compile(r"[0-9]{1,9}(,[0-9]{1,9})*")
 _SIMULATED_DEPTH = 4096
 # A comma inside brackets belongs to a name such as u(0.1,0.2,0.3).
 _COMMA = re.compile(r",(?![^()]*\))")
+_COUNTS = "counts: pyGSTi's text or folder, CSV, TSV, JSON or a workbook, packed or not"
 _SWAP = "--swap-outcomes"
 _LEAKAGE, _LEAKAGE_MODELS = "--leakage", ("incoherent", "coherent")
 
@@ -55,6 +56,12 @@ def gate_values(
     return rest | given or None
 
 
+def reading_options(arguments: Namespace) -> dict[str, Any]:
+    """Return the options of ``read_dataset`` that every command which reads counts has."""
+    names = ("columns", "swap_outcomes", "reverse_qubits", "bit_order", "decimal")
+    return {name: getattr(arguments, name) for name in names}
+
+
 def _parser() -> ArgumentParser:
     parser = _Parser(
         prog="qiskit-gst",
@@ -92,20 +99,10 @@ def _run(parser: ArgumentParser) -> None:
 
 
 def _fit(parser: ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="counts, as pyGSTi text, CSV, TSV or JSON")
-    add = parser.add_argument_group("reading the file").add_argument
-    add("--columns", metavar="TITLES", help="the columns, such as 'plus count, count total'")
-    add("--name", help="the data set to read, if the file holds several")
-    add(
-        _SWAP,
-        type=lambda text: text == "all" or _indices(text),
-        nargs="?",
-        default=False,
-        metavar="QUBITS",
-        help="exchange 0 and 1 on every qubit, or on those listed, such as 0,1",
-    )
-    add("--reverse-qubits", action="store_true", help="reverse the bits of each outcome")
-
+    parser.add_argument("file", metavar="FILE", help=_COUNTS)
+    add = _reading(parser)
+    add("--name", help="the data set to read, if the file holds several, or 'all' to add them")
+    add("--times", action="store_true", help="keep the times of the counts, and look for drift")
     group = parser.add_argument_group("fitting")
     add = group.add_argument
     add("--target", metavar="FILE", help="the ideal gates (default: from standard gate names)")
@@ -117,6 +114,24 @@ def _fit(parser: ArgumentParser) -> None:
     add("--bootstrap", type=_whole(2, 10**5), metavar="N", help="take the error bars from N refits")
     add("--seed", type=_whole(0), metavar="N", help="makes the bootstrap repeatable")
     _outputs(parser)
+
+
+def _reading(parser: ArgumentParser) -> Callable[..., Any]:
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--columns", metavar="TITLES", help="the columns, such as 'plus count, count total'")
+    add(
+        _SWAP,
+        type=lambda text: text == "all" or _indices(text),
+        nargs="?",
+        default=False,
+        metavar="QUBITS",
+        help="exchange 0 and 1 on every qubit, or on those listed, such as 0,1",
+    )
+    add("--reverse-qubits", action="store_true", help="reverse the bits of each outcome")
+
+    add("--bit-order", choices=("qiskit", "pygsti"), help="qubit 0's bit is rightmost, or leftmost")
+    add("--decimal", choices=("point", "comma"), help="the file's decimal mark")
+    return add
 
 
 def _design(parser: ArgumentParser) -> None:

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from qiskit_gst.analysis.estimate import Estimate
 from qiskit_gst.analysis.fitting import fit
-from qiskit_gst.cli.arguments import gate_list, gate_values
+from qiskit_gst.cli.arguments import gate_list, gate_values, reading_options
 from qiskit_gst.cli.output import deliver
 from qiskit_gst.cli.paths import check_outputs
 from qiskit_gst.cli.terminal import plain_warnings, tell, working
@@ -75,13 +75,8 @@ def _fit(arguments: Namespace, warned: list[str]) -> None:
     check_outputs(outputs, [arguments.file, arguments.target])
     as_model(arguments.model)
     with working("Reading"):
-        dataset = read_dataset(
-            arguments.file,
-            columns=arguments.columns,
-            name=arguments.name,
-            swap_outcomes=arguments.swap_outcomes,
-            reverse_qubits=arguments.reverse_qubits,
-        )
+        options = {"name": arguments.name, "times": arguments.times}
+        dataset = read_dataset(arguments.file, **options, **reading_options(arguments))
     target = None
     if arguments.target is not None:
         target = read_target(arguments.target, qubit_labels=dataset.qubit_labels)
