@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from time import perf_counter
@@ -10,6 +10,7 @@ from typing import Any
 
 import loky
 
+from qiskit_gst.core.progress import progress_bar
 from qiskit_gst.exceptions import warn
 
 # A worker takes a second or two to import the package.
@@ -17,22 +18,33 @@ WORTH_SECONDS = 6.0
 _MOST_WORKERS = 7
 
 _Calls = Sequence[tuple[Any, ...]]
+# The index and the result of each call, as it ends.
+_Done = Iterator[tuple[int, Any]]
 
 
 def mapped(function: Callable[..., Any], calls: _Calls, executor: Any) -> list[Any]:
     """Return the result of each call, or the exception that it raised."""
-    if executor is not None:
-        return _by_executor(function, calls, executor)
-    results = []
+    done = (
+        _unaided(function, calls) if executor is None else _by_executor(function, calls, executor)
+    )
+    results: list[Any] = [None] * len(calls)
+    with progress_bar(len(calls), "Fitting", "fit", None if len(calls) > 1 else False) as bar:
+        for index, result in done:
+            results[index] = result
+            bar.update()
+    return results
+
+
+def _unaided(function: Callable[..., Any], calls: _Calls) -> _Done:
     for index, call in enumerate(calls):
         start = perf_counter()
-        results.append(_attempt(function, *call))
+        yield index, _attempt(function, *call)
         rest = calls[index + 1 :]
         # The first call also pays for imports, so it says little about the others.
         worth = index and len(rest) > 1 and (perf_counter() - start) * len(rest) > WORTH_SECONDS
         if worth and (workers := min(_spare_cores(), len(rest) - 1)):
-            return results + _on_spare_cores(function, rest, workers)
-    return results
+            yield from ((index + 1 + k, r) for k, r in _on_spare_cores(function, rest, workers))
+            return
 
 
 def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -42,7 +54,7 @@ def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
         return error
 
 
-def _by_executor(function: Callable[..., Any], calls: _Calls, executor: Any) -> list[Any]:
+def _by_executor(function: Callable[..., Any], calls: _Calls, executor: Any) -> _Done:
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)  # Dask would hash the counts.
     futures = []
@@ -51,8 +63,9 @@ def _by_executor(function: Callable[..., Any], calls: _Calls, executor: Any) -> 
             futures.append(executor.submit(function, *call))
     except Exception as error:  # Each kind of executor has its own way to say it is closed.
         warn(f"The executor refused a fit, so the rest are made in this process: {error!r}")
-    done = [_attempt(future.result) for future in futures]
-    return done + [_attempt(function, *call) for call in calls[len(futures) :]]
+    for index, call in enumerate(calls):
+        sent = index < len(futures)
+        yield index, _attempt(futures[index].result) if sent else _attempt(function, *call)
 
 
 def _spare_cores() -> int:
@@ -62,7 +75,7 @@ def _spare_cores() -> int:
     return int(min(loky.cpu_count() - 1, _MOST_WORKERS))
 
 
-def _on_spare_cores(function: Callable[..., Any], calls: _Calls, workers: int) -> list[Any]:
+def _on_spare_cores(function: Callable[..., Any], calls: _Calls, workers: int) -> _Done:
     """Workers take calls from the front, and this process from the back, and any that they fail.
 
     loky's workers neither fork this threaded process nor import the user's script.
@@ -72,19 +85,16 @@ def _on_spare_cores(function: Callable[..., Any], calls: _Calls, workers: int) -
     with suppress(Exception):  # Where no process can be started, this one does it all.
         pool = loky.ProcessPoolExecutor(workers)
         futures += (pool.submit(_relayed, function, call) for call in calls)
-    results = []
     try:
         for index in reversed(range(len(calls))):
             taken = index < len(futures) and not futures[index].cancel()
             if not taken or futures[index].exception():
-                results.append(_attempt(function, *calls[index]))
-                continue
-            result, raised = futures[index].result()
-            results.append(_attempt(_warned, result, raised))
+                yield index, _attempt(function, *calls[index])
+            else:
+                yield index, _attempt(_warned, *futures[index].result())
     finally:
         if pool is not None:
             pool.shutdown(wait=False)
-    return results[::-1]
 
 
 def _relayed(function: Callable[..., Any], call: tuple[Any, ...]) -> tuple[Any, list[Any]]:
