@@ -82,6 +82,18 @@ class LevelLayout(Layout):
         own[..., self.estimated, :, :] = embed @ gates @ embed.T
         return _joined(rows, own, states @ embed.T, self.merging.T @ effects @ embed.T)
 
+    def with_spam(self, elements: Array) -> Array:
+        """Return elements that hold the SPAM of the qubits' own, where no qubit reads as 2."""
+        extended = self.extend(elements)
+        self.split(extended)[2][[LEAKED in k for own in self.outcomes.values() for k in own]] = 0
+        return extended
+
+    def gate_functionals(self, slopes: Array) -> Array:
+        """Return a row over the elements for each estimated gate, from slopes by its entries."""
+        rows = np.zeros((len(self.estimated), self.size))
+        self.split(rows)[0][np.arange(len(rows)), self.estimated] = slopes
+        return rows
+
 
 def _joined(like: Array, *parts: Array) -> Array:
     batch = like.shape[:-1]

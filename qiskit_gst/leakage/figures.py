@@ -15,7 +15,6 @@ from qiskit_gst.core.basis import Array
 from qiskit_gst.core.levels import LEAKED, Levels, jump
 from qiskit_gst.core.readings import UNKNOWN
 from qiskit_gst.estimation.problem import Problem
-from qiskit_gst.forward.level_layout import LevelLayout
 from qiskit_gst.leakage.model import LeakyFit
 from qiskit_gst.leakage.spread import Spread
 from qiskit_gst.models.leaky_priors import readout_slopes
@@ -41,7 +40,7 @@ def leakage_table(fit: LeakyFit, error_bars: ErrorBars, spread: Spread | None) -
         readings = fit.readings if qubit is None else [fit.readings[qubit]]
         known = UNKNOWN not in readings
         for name, slope in (("leakage", levels.leakage(qubit)), ("seepage", levels.seepage(qubit))):
-            slopes = _for_each_gate(layout, slope)
+            slopes = layout.gate_functionals(slope)
             values = slopes @ elements
             bars = np.linalg.norm(error_bars.deviations(slopes.__matmul__, jacobian=slopes), axis=0)
             counts, prior = spread.shares(slopes) if spread else np.zeros((2, len(free)))
@@ -55,20 +54,13 @@ def leakage_table(fit: LeakyFit, error_bars: ErrorBars, spread: Spread | None) -
     if levels.coherent:
         gates = layout.split(elements)[0][layout.estimated]
         found = [coherent_leakage(levels, gate) for gate in gates]
-        slopes = _for_each_gate(layout, np.array([slope for _, slope in found]))
+        slopes = layout.gate_functionals(np.array([slope for _, slope in found]))
         deviations = error_bars.deviations(slopes.__matmul__, jacobian=slopes)
         table["coherent_leakage"] = [value for value, _ in found]
         table["coherent_leakage_std"] = np.linalg.norm(deviations, axis=0)
     fixed = {name: True if name.endswith("determined") else 0.0 for name in table}
     every = [{**fixed, **table.to_dict("index").get(name, {})} for name in layout.target.gates]
     return pd.DataFrame(every, index=pd.Index(list(layout.target.gates), name="gate"))
-
-
-def _for_each_gate(layout: LevelLayout, slopes: Array) -> Array:
-    """Return a row over the elements for each estimated gate, from slopes by its own entries."""
-    rows = np.zeros((len(layout.estimated), layout.size))
-    layout.split(rows)[0][np.arange(len(rows)), layout.estimated] = slopes
-    return rows
 
 
 def depth_table(fit: LeakyFit, problem: Problem) -> pd.DataFrame:

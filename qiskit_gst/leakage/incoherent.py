@@ -13,11 +13,11 @@ from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.estimation.quasi_newton import Solution, factorize
 from qiskit_gst.estimation.search import error_floor
 from qiskit_gst.forward.level_layout import LevelLayout
-from qiskit_gst.leakage.model import TP, LeakyFit, LeakyModel, gate_errors, moved_inside
+from qiskit_gst.leakage.model import CPTP, TP, LeakyFit, LeakyModel, moved_inside
 from qiskit_gst.leakage.posterior import Posterior, barrier_curvature, last_mu
 from qiskit_gst.models.catalog import Model, parameter_space
 from qiskit_gst.models.leaky_blocks import LeakyGate
-from qiskit_gst.models.leaky_priors import assumptions
+from qiskit_gst.models.leaky_priors import assumptions, gate_errors
 
 # Up to this depth, a qubit's own model is near enough to start from.
 _SHALLOW = 16
@@ -34,7 +34,7 @@ def fit_incoherent(
     complete: bool,
     start: Array | None = None,
 ) -> LeakyFit:
-    """Fit the model.
+    """Fit the model. CPTP goes first, since a rare outcome is soon predicted below zero without it.
 
     Args:
         problem: The counts, on a ``LevelLayout``.
@@ -44,28 +44,29 @@ def fit_incoherent(
         complete: Whether the circuits determine a TP gate set. If not, none is fitted.
         start: A first guess at the qubits' elements.
     """
-    first = TP if complete else qubits
     deepest = int(problem.depths[-1])
     tries = [min(_SHALLOW, deepest), deepest] if complete else [deepest]
     found: list[tuple[Posterior, LeakyModel, Solution]] = []
     for depth in dict.fromkeys(tries):
         rows = slice(np.searchsorted(merged.depths, depth, side="right"))
-        model = _anchored(problem, merged.select(rows), first, readings, start)
+        model = _anchored(problem, merged.select(rows), TP if complete else CPTP, readings, start)
         found.append(_climb(model, problem, depth))
         if not found[-1][0].is_poor(found[-1][2]):
             break
-    posterior, model, solution = min(found, key=lambda one: one[2].value)
-    model, solution = widened(model, posterior, solution)
-    if first == qubits:
-        return LeakyFit(model, tuple(readings), solution.parameters, solution.converged)
+    posterior, model, physical = min(found, key=lambda one: one[2].value)
+    model, physical = widened(model, posterior, physical)
 
-    narrow = replace(model, qubits=qubits)
-    vars(narrow).update(gauge=model.gauge, prior=model.prior)
-    inside = moved_inside(narrow, model, solution.parameters, error_floor(problem))
-    matrix = posterior.matrix if narrow.is_linear else None
-    final = Posterior(narrow.space, problem, narrow.prior, matrix).finish(inside)
-    converged = final.converged and solution.converged
-    return LeakyFit(narrow, tuple(readings), final.parameters, converged, solution.parameters)
+    def refit(other: LeakyModel) -> Solution:
+        inside = moved_inside(other, model, physical.parameters, error_floor(problem))
+        matrix = posterior.matrix if other.is_linear else None
+        return Posterior(other.space, problem, other.prior, matrix).finish(inside)
+
+    tested = refit(model.with_qubits(TP)) if complete and qubits != TP else None
+    chosen = model if qubits == CPTP else model.with_qubits(qubits)
+    final = physical if qubits == CPTP else refit(chosen)
+    converged = final.converged and (tested is None or tested.converged)
+    tp_parameters = None if tested is None else tested.parameters
+    return LeakyFit(chosen, tuple(readings), final.parameters, converged, tp_parameters)
 
 
 def _anchored(
@@ -83,7 +84,7 @@ def _anchored(
     anchor = GaugeFixer(parameter_space(TP, inner), "default", inner.ideal, repeats)(rough)
     errors = np.abs(gate_errors(inner, anchor))
     assumed = assumptions(readings, layout.digits, _misread(layout, anchor), errors)
-    return LeakyModel(layout, qubits, assumed, anchor, repeats)
+    return LeakyModel(layout, CPTP, assumed, anchor, repeats)
 
 
 def _misread(layout: LevelLayout, anchor: Array) -> Array:
@@ -127,16 +128,9 @@ def first_guess(model: LeakyModel, floor: float) -> Array:
         leakage = np.full(layout.levels.qubits, min(errors[k] / 10, 1e-3, 3 * floor))
         parts += [block.inner.interior(gate.ravel(), floor)]
         parts += [block.extras(leakage, min(assumed.seepage_widths[k, 0] / 3, 10 * floor))]
-    return np.concatenate(parts + space.spam_start(anchor_spam(model), assumed.readout, 2e-3))
-
-
-def anchor_spam(model: LeakyModel) -> Array:
-    """Return three-level elements with the anchor's SPAM, in which no qubit reads as 2."""
-    layout = model.layout
-    elements = layout.extend(model.anchor)
-    effects = layout.split(elements)[2]
-    effects[["2" in k for outcomes in layout.outcomes.values() for k in outcomes]] = 0
-    return elements
+    return np.concatenate(
+        parts + space.spam_start(layout.with_spam(model.anchor), assumed.readout, 2e-3)
+    )
 
 
 def widened(

@@ -19,10 +19,10 @@ from qiskit_gst.models.blocks import GeneratorBlock
 from qiskit_gst.models.catalog import Model, parameter_space
 from qiskit_gst.models.cones import margin
 from qiskit_gst.models.leaky_blocks import ExtendedBlock
-from qiskit_gst.models.leaky_priors import Assumptions
+from qiskit_gst.models.leaky_priors import Assumptions, gate_errors
 from qiskit_gst.models.leaky_spaces import LeakySpace, coherent_space, incoherent_space
 
-TP = Model("TP")
+TP, CPTP = Model("TP"), Model("CPTP")
 # How far the gauge may move SPAM, and gates for each unit of their error, to keep them positive.
 _SPAM_PLAY, _GATE_PLAY = 0.1, 5
 
@@ -137,6 +137,12 @@ class LeakyModel:
         states[:], effects[:] = 0, 0
         return Prior(rows * 1e3, np.zeros(2))
 
+    def with_qubits(self, qubits: Model) -> Self:
+        """Return the model with another for its qubits' part, and the same priors."""
+        other = replace(self, qubits=qubits)
+        vars(other).update(gauge=self.gauge, prior=self.prior)
+        return other
+
     def with_assumptions(self, assumed: Assumptions) -> Self:
         """Return the model with other widths, and all that does not depend on them."""
         other = replace(self, assumed=assumed)
@@ -159,12 +165,6 @@ def moved_inside(model: LeakyModel, source: LeakyModel, parameters: Array, floor
         else:
             parts.append(own)
     return np.concatenate(parts)
-
-
-def gate_errors(layout: Layout, elements: Array) -> Array:
-    """Return the process infidelity of each free gate."""
-    ideal, gates = layout.split(layout.ideal)[0], layout.split(elements)[0]
-    return np.sum(ideal * (ideal - gates), axis=(1, 2)) / layout.width
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,9 +196,7 @@ class LeakyFit:
         """The model and the parameters on which Markovianity is tested."""
         if self.tp_parameters is None:
             return self.model, self.parameters
-        wide = replace(self.model, qubits=TP)
-        vars(wide)["prior"] = self.model.prior
-        return wide, self.tp_parameters
+        return self.model.with_qubits(TP), self.tp_parameters
 
     def encode(self) -> dict[str, Any]:
         """Return plain JSON values. The qubits' layout and model are saved with the estimate."""

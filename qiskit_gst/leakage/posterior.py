@@ -11,15 +11,15 @@ from qiskit_gst.estimation.interior_point import Chart, barrier_hessian, interio
 from qiskit_gst.estimation.objectives import Likelihood
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.estimation.quasi_newton import Solution, minimize
-from qiskit_gst.estimation.settings import solver_settings
+from qiskit_gst.forward.fisher import fisher_weights
 from qiskit_gst.forward.simulation import normalized
 from qiskit_gst.models.cones import barrier_order
 from qiskit_gst.models.leaky_spaces import LeakySpace
 
 # Parameters are of order one, so no step and no error bar need be far wider than that.
-DAMPING = 0.1
-# The log-likelihood that the barrier may cost a finished fit.
-_BARRIER_COST = 0.02
+_DAMPING = 0.1
+# The least expected count that is treated exactly. Readings of 2 can be very rare.
+_FLOOR = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Prior:
     def curvature(self, space: LeakySpace, parameters: Array) -> Array:
         """Return the Gauss-Newton matrix, damped."""
         slopes = space.tangent(parameters).pull(self.rows.T)
-        return slopes @ slopes.T + DAMPING * np.eye(space.size)
+        return slopes @ slopes.T + _DAMPING * np.eye(space.size)
 
 
 class Posterior:
@@ -53,11 +53,11 @@ class Posterior:
         self, space: LeakySpace, problem: Problem, prior: Prior, matrix: Array | None = None
     ) -> None:
         self.space, self.problem, self.prior, self.matrix = space, problem, prior, matrix
-        self._likelihood = Likelihood(problem.counts)
-        self._settings = solver_settings(space.layout)
+        self._likelihood = Likelihood(problem.counts, _FLOOR)
         self._last: tuple[Array, float, Callable[[], Array]] | None = None
         self._hessian: Array | None = None
-        self._age = 0
+        self._previous: tuple[Array, Array] | None = None
+        self._age = self._builds = 0
 
     def _evaluate(self, parameters: Array) -> tuple[float, Callable[[], Array]]:
         if self._last is None or self._last[0] is not parameters:
@@ -78,38 +78,63 @@ class Posterior:
         return self._evaluate(parameters)[0]
 
     def chart(self, parameters: Array, trusted: bool) -> Chart:
-        """Return the Gauss-Newton model, whose matrix is kept while it predicts well."""
+        """Return the Gauss-Newton model, corrected by the steps since its matrix was built."""
         self._age += 1
-        stale = (not trusted and self._age > 1) or self._age > self._settings.matrix_age
-        if stale or self.matrix is None:
+        least, most = self._ages
+        if self.matrix is None or self._age > (most if trusted else least):
             self.matrix, self._hessian = self._curvature(parameters), None
+            self._builds += 1
+        gradient = self._evaluate(parameters)[1]()
         if self._hessian is None:
             self._hessian = self.matrix + self.prior.curvature(self.space, parameters)
             self._age = 0
-        gradient = self._evaluate(parameters)[1]()
+        elif self._previous is not None:
+            _secant(self._hessian, parameters - self._previous[0], gradient - self._previous[1])
+        self._previous = parameters, gradient
         return Chart(gradient, self._hessian, lambda step: parameters + step, reach=0.5)
 
+    @property
+    def _ages(self) -> tuple[int, int]:
+        """The steps for which a matrix is kept at least and at most. A pair's costs thirty."""
+        return (2, 6) if self.space.layout.levels.qubits == 1 else (6 + 3 * self._builds, 30)
+
     def _curvature(self, parameters: Array) -> Array:
-        table = self.problem.table
-        weights = self._likelihood.curvature(table.probabilities(self.space.elements(parameters)))
-        return self.space.curvature(table, parameters, weights)
+        table, shots = self.problem.table, self.problem.shots
+        predicted = table.probabilities(self.space.elements(parameters))
+        # The observed curvature alone is too erratic where an outcome is rare.
+        weights = self._likelihood.curvature(predicted) + fisher_weights(predicted, shots)
+        shallow = self.problem.depths[-1] <= 128 and self.space.layout.levels.qubits > 1
+        dtype = np.float32 if shallow else np.float64
+        matrix = self.space.curvature(table, parameters, weights / 2, dtype)
+        matrix.flat[:: len(matrix) + 1] *= 1 + 10 * np.finfo(dtype).eps
+        return matrix
 
     @np.errstate(over="ignore", invalid="ignore")  # A trial step may overflow a deep circuit.
-    def descend(
-        self, start: Array, last_mu: float, tolerance: float, max_steps: int = 200
-    ) -> Solution:
-        """Minimise the cost plus ``last_mu`` times the constraints' barrier."""
-        order = max(barrier_order(self.space.cones), 1)
+    def descend(self, start: Array, last_mu: float, max_steps: int = 60) -> Solution:
+        """Minimise the cost plus ``last_mu`` times the constraints' barrier.
+
+        The weight falls in tenths, and each is followed closely. Near a curved boundary steps are
+        short, so the poorly measured directions must have settled before they come near one.
+        """
+        self._previous, cones = None, self.space.cones
+        order = max(barrier_order(cones), 1)
         excess = self.value(start) - self.problem.independent_outcomes / 2
-        return interior_point(
-            self,
-            self.space.cones,
-            start,
-            first_mu=max(last_mu, min(excess / order / 10, 10), 0.3),
-            last_mu=last_mu,
-            tolerance=tolerance,
-            max_steps=max_steps,
-        )
+        mu = max(last_mu, 1.0, excess / order / 10)
+        while True:
+            goal = max(mu / 10, last_mu)
+            tolerance = max(goal, _precision(self.space) / 10)
+            solution = interior_point(
+                self,
+                cones,
+                start,
+                first_mu=mu,
+                last_mu=goal,
+                tolerance=tolerance,
+                max_steps=max_steps,
+            )
+            start, mu = solution.parameters, goal
+            if goal == last_mu or not np.isfinite(solution.value):
+                return solution
 
     @np.errstate(over="ignore", invalid="ignore")
     def roam(self, start: Array, rounds: int) -> Solution:
@@ -135,15 +160,15 @@ class Posterior:
         expected = circuit_means(normalized(predicted), problem.shots).sum()
         return not 2 * solution.value < expected + 3 * np.sqrt(2 * expected)
 
-    def sketch(self, start: Array, max_steps: int = 15) -> Solution:
+    def sketch(self, start: Array) -> Solution:
         """Come near the minimum, and stay well inside the constraints."""
-        return self.descend(start, 0.3, self.space.size / 50, max_steps)
+        return self.descend(start, 1.0, 15)
 
     def finish(self, start: Array) -> Solution:
         """Find the minimum."""
-        for floor in (1e-1, 1e-3, 1e-5):
+        for floor in (_FLOOR, _FLOOR**2):
             self._likelihood, self._last = Likelihood(self.problem.counts, floor), None
-            solution = self.descend(start, last_mu(self.space), _BARRIER_COST / 5)
+            solution = self.descend(start, last_mu(self.space))
             start = solution.parameters
             predicted = self.problem.table.probabilities(self.space.elements(start))
             if not self._likelihood.is_continued(predicted):
@@ -151,9 +176,27 @@ class Posterior:
         return solution
 
 
+def _secant(matrix: Array, step: Array, change: Array) -> None:
+    """Update a matrix in place by BFGS, with Powell's damping, which keeps it positive."""
+    image = matrix @ step
+    expected, found = step @ image, step @ change
+    if not (expected > 1e-9 and np.isfinite(found)):
+        return
+    if found < 0.2 * expected:
+        share = 0.8 * expected / (expected - found)
+        change = share * change + (1 - share) * image
+    both = np.array([change, image])
+    matrix += both.T / [step @ change, -expected] @ both
+
+
+def _precision(space: LeakySpace) -> float:
+    """Return the log-likelihood that a finished fit may fall short by: far below an error bar."""
+    return space.size / 2000
+
+
 def last_mu(space: LeakySpace) -> float:
     """Return the barrier's weight in a finished fit."""
-    return _BARRIER_COST / barrier_order(space.cones)
+    return _precision(space) / barrier_order(space.cones)
 
 
 def barrier_curvature(space: LeakySpace, parameters: Array, mu: float) -> Array:

@@ -20,6 +20,7 @@ from qiskit_gst.exceptions import GSTError
 from qiskit_gst.forward.level_layout import LevelLayout, leaky_qubits
 from qiskit_gst.leakage.coherent import fit_coherent
 from qiskit_gst.leakage.incoherent import fit_incoherent
+from qiskit_gst.leakage.model import CPTP
 from qiskit_gst.leakage.spread import Spread
 from qiskit_gst.models.catalog import Model
 
@@ -126,7 +127,7 @@ class LeakageRequest:
             raise GSTError("A fit of leakage needs a gate that is not fixed.")
         complete = isinstance(fitter.inversion, Inversion)
         problem = self._problem(LevelLayout(merged.layout, self.digits))
-        qubits = Model("TP" if complete else "CPTP") if self.kind == "coherent" else model
+        qubits = CPTP if self.kind == "coherent" else model
         found = fit_incoherent(
             problem, _weighty(merged), qubits, self.readings, complete=complete, start=start
         )

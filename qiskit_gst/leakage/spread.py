@@ -67,7 +67,7 @@ class Spread:
         alike = self.fit.tp_parameters is None or model.is_linear
         matrix = self.tested.fisher if alike else None
         posterior = Posterior(model.space, problem, model.prior, matrix)
-        point = posterior.descend(start, 1.0, model.space.size / 300, 60).parameters
+        point = posterior.descend(start, 1.0).parameters
         return leaky_information(model, problem, point, 1.0)
 
     @cached_property
@@ -85,14 +85,29 @@ class Spread:
         """The scatter of the three-level elements, in the default gauge."""
         model, elements, balanced = self.fit.model, self.fit.elements, self.balanced
         layout, (generators, coordinates) = model.layout, model.gauge
-        offset = model.space.elements(balanced.parameters) - elements
-        root = np.column_stack([balanced.element_root(), layout.inner.dimension / 2 * offset])
+        root = np.column_stack([balanced.element_root(), self._offset()])
         embed = layout.levels.embed
         directions = layout.gauge_directions(elements, embed @ generators @ embed.T).T
         root -= directions @ (layout.extend(coordinates) @ root)
         # Where positivity holds the gauge back, noise can leave the estimate anywhere short of it.
         short = directions @ (coordinates @ (layout.restrict(elements) - model.anchor))
         return HessianErrorBars(elements, np.column_stack([root, short]))
+
+    def _offset(self) -> Array:
+        """Return the change of the elements that stands for the bias which positivity gives.
+
+        For the qubits' own part it is as in ``covariance_root``. A single rate at zero has the
+        second moment of a half-normal if its offset counts 1/sqrt(2) times.
+        """
+        space, d = self.balanced.space, self.fit.model.layout.inner.dimension
+        scales = np.concatenate(
+            [
+                np.where(np.arange(block.size) < getattr(block, "inner", block).size, d / 2, 0.7)
+                for block in space.blocks
+            ]
+        )
+        change = scales * (self.balanced.parameters - self.fit.parameters)
+        return space.tangent(self.fit.parameters).push(change)
 
     @cached_property
     def qubit_error_bars(self) -> HessianErrorBars:

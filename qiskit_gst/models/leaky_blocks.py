@@ -187,6 +187,12 @@ class LeakyGate(ExtendedBlock):
             rates[:, 8:12], rates[:, 12] = leakage[:, None] / 2, seepage / 2
         return np.concatenate([np.zeros(self._ends[1] - self._ends[0]), rates.ravel()])
 
+    def ranges(self, leakage: float, seepage: float) -> Array:
+        """Return about how far positivity lets each last parameter move, at these total rates."""
+        own = [1, *[leakage] * 3, 1, *[seepage] * 3]
+        own += [*[2 * leakage] * 4, seepage] * bool(self._partners)
+        return np.array([0.5] * (self._ends[1] - self._ends[0]) + own * self.levels.qubits)
+
     def inwards(self, extras: Array, floor: float) -> Array:
         """Add a little leakage and seepage."""
         return 0.95 * extras + self.extras(np.full(self.levels.qubits, floor / 50), floor)

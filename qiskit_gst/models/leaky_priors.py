@@ -7,6 +7,7 @@ import numpy as np
 
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.readings import UNKNOWN, Reading
+from qiskit_gst.forward.layout import Layout
 from qiskit_gst.forward.level_layout import LevelLayout
 
 # The doubt in a chance that the user gave, and in one that is not known.
@@ -50,10 +51,9 @@ class Assumptions:
 
     def seepage_rows(self, layout: LevelLayout) -> Array:
         """Return the A whose A x are the seepages over their widths."""
-        rows = np.zeros((*self.seepage_widths.shape, layout.size))
-        gates = layout.split(rows)[0]
-        for (gate, qubit), width in np.ndenumerate(self.seepage_widths):
-            gates[gate, qubit, layout.estimated[gate]] = layout.levels.seepage(qubit) / width
+        qubits = range(layout.levels.qubits)
+        rows = np.stack([layout.gate_functionals(layout.levels.seepage(q)) for q in qubits], axis=1)
+        rows /= self.seepage_widths[..., None]
         return rows.reshape(-1, layout.size)
 
 
@@ -98,3 +98,9 @@ def assumptions(
             doubts[1 - digit] = max(0.7 * half, GIVEN_WIDTH)
     seepage = np.clip(_SEEPAGE_PER_ERROR * errors, *_SEEPAGE_WIDTHS)
     return Assumptions(readout, widths, np.outer(seepage, np.ones(len(readings))))
+
+
+def gate_errors(layout: Layout, elements: Array) -> Array:
+    """Return the process infidelity of each free gate."""
+    ideal, gates = layout.split(layout.ideal)[0], layout.split(elements)[0]
+    return np.sum(ideal * (ideal - gates), axis=(1, 2)) / layout.width

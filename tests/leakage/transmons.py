@@ -70,17 +70,21 @@ class Device:
     ideal: dict
     readout: np.ndarray
     qubits: int = 1
+    before: np.ndarray | None = None
+    after: np.ndarray | None = None
 
     def probabilities(self, sequence):
         size = 3**self.qubits
         state = ket_bra(0, 0, size).ravel().astype(complex)
+        state = state if self.before is None else self.before @ state
         for name in sequence.prep_fiducial:
             state = self.gates[name] @ state
         state = self._power(sequence.germ, sequence.power) @ state
         for name in sequence.meas_fiducial:
             state = self.gates[name] @ state
-        populations = state.reshape(size, size).diagonal().real.clip(0)
-        return reduce(np.kron, [self.readout] * self.qubits) @ (populations / populations.sum())
+        state = state if self.after is None else self.after @ state
+        populations = state.reshape(size, size).diagonal().real
+        return reduce(np.kron, [self.readout] * self.qubits) @ populations
 
     def _power(self, germ, power):
         known = vars(self).setdefault("_powers", {})
@@ -95,7 +99,7 @@ class Device:
 
     def run(self, sequences, shots=1000, seed=0):
         rng = np.random.default_rng(seed)
-        rows = (rng.multinomial(shots, self.probabilities(s)).tolist() for s in sequences)
+        rows = (rng.multinomial(shots, self.probabilities(s).clip(0)).tolist() for s in sequences)
         return Dataset({s: dict(zip(self.labels, r)) for s, r in zip(sequences, rows)})  # noqa: B905
 
     def two_delta_logl(self, dataset):
