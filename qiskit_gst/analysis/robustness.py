@@ -1,0 +1,107 @@
+"""The diagnosis of an estimate, and what follows from it for the estimate's error bars."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from qiskit_gst.analysis.record import FitRecord
+from qiskit_gst.assessment.error_bars import ErrorBars, HessianErrorBars, project_gauge
+from qiskit_gst.assessment.goodness import Violation
+from qiskit_gst.core.basis import Array
+from qiskit_gst.diagnosis.diagnose import Diagnosis, diagnose
+from qiskit_gst.diagnosis.robust import WidestErrorBars
+from qiskit_gst.estimation.fitter import TP, Fit, Fitter
+from qiskit_gst.estimation.gauge import intertwiner
+from qiskit_gst.forward.simulation import normalized
+
+
+class Robustness:
+    """Lazy views of one ``FitRecord``, for when the model may not hold.
+
+    Args:
+        record: The estimate.
+        violation: The tests of its TP fit.
+        tp_elements: That fit, in any gauge.
+        refusal: Why the counts cannot be diagnosed, if they cannot.
+    """
+
+    def __init__(
+        self, record: FitRecord, violation: Violation, tp_elements: Array, refusal: str = ""
+    ) -> None:
+        self._record, self._violation, self._refusal = record, violation, refusal
+        self._standard = Fitter(violation.problem, TP, "MLE", "default", record.layout.ideal)
+        self._given = tp_elements
+
+    @cached_property
+    def _plain(self) -> Array:
+        return self._standard.fix_gauge(self._given)
+
+    @cached_property
+    def diagnosis(self) -> Diagnosis:
+        """The causes, the drift and the robust fit."""
+        overall = self._violation.overall
+        if self._refusal or not overall.dof:
+            return Diagnosis.not_made(self._refusal or "there are too few circuits")
+        return diagnose(self._standard.space, self._violation, self._plain, self._record.dataset)
+
+    @property
+    def holds(self) -> bool:
+        """Whether the model's own error bars stand: it is not rejected, and no cause is found."""
+        return self.diagnosis.sandwich is None
+
+    @cached_property
+    def robust(self) -> HessianErrorBars | None:
+        """The robust TP fit, as ``elements`` in the estimate's gauge. None if it is not needed."""
+        found = self.diagnosis.robust
+        return None if found is None else self._reported(found.elements, found.root)
+
+    def error_bars(self, model_based: ErrorBars, *, is_robust: bool = False) -> ErrorBars:
+        """Return error bars that hold for the estimate's own elements.
+
+        Each is the widest of three: the model's, the scatter of the plain fit that its residuals
+        imply, and the robust fit's together with the estimate's distance from that fit.
+        """
+        if (sandwich := self.diagnosis.sandwich) is None:
+            return model_based
+        elements, scatter = self._record.fit.elements, self._reported(self._plain, sandwich)
+        truer = self.robust or scatter
+        root = np.column_stack([truer.root, elements - truer.elements])
+        if is_robust:
+            return HessianErrorBars(elements, root)
+        return WidestErrorBars(elements, root, (model_based, replace(scatter, elements=elements)))
+
+    def robust_fit(self, fitter: Fitter) -> Fit:
+        """Return the robust estimate within the model of a maximum-likelihood ``fitter``."""
+        plain, found = self._record.fit, self.diagnosis.robust
+        if found is None or self.robust is None:
+            return plain
+        if fitter.model == TP:
+            return replace(plain, elements=self.robust.elements)
+        # The model is fitted to the robust fit's predictions, each at what its circuit is worth.
+        problem = fitter.problem
+        shots = problem.shots * np.maximum(found.trust, 1e-3)
+        counts = shots[:, None] * normalized(problem.table.probabilities(found.elements))
+        within = replace(fitter, problem=problem.with_counts(counts)).run(found.elements)
+        return replace(
+            within,
+            elements=fitter.fix_gauge(within.elements),
+            converged=within.converged and plain.converged,
+            tp_elements=self._given,
+        )
+
+    @cached_property
+    def _gauge(self) -> Fitter:
+        record, layout = self._record, self._record.layout
+        if record.gauge == "none":
+            return replace(self._standard, reference=record.fit.elements)
+        reference = layout.ideal if record.reference is None else layout.pack(record.reference)
+        return replace(self._standard, gauge=record.gauge, reference=reference)
+
+    def _reported(self, elements: Array, root: Array) -> HessianErrorBars:
+        """Bring a TP gate set and its covariance into the estimate's gauge."""
+        space, fixer, layout = self._gauge.space, self._gauge.fix_gauge, self._record.layout
+        fixed = fixer(elements)
+        root = layout.transform(root.T, intertwiner(layout, elements, fixed, space.generators)).T
+        root = project_gauge(space, fixer, fixed, root, self._record.projection)
+        return HessianErrorBars(fixed, root)
