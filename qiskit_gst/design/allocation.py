@@ -31,13 +31,17 @@ WORSE = 3.0
 # A germ measures its decay best where that has shrunk the signal by exp(-0.8).
 _BEST_DECAY = 0.8
 # How much the infidelities count, the coherent errors, and all the gates' entries together.
-_INFIDELITY, _COHERENT, _ENTRIES = 0.6, 0.25, 0.15
+_INFIDELITY, _COHERENT, _ENTRIES = 0.45, 0.48, 0.07
 # The least that the deepest circuits get, as a share of what they get in a default design.
 LAST_SHARE = 0.5
 # Further circuits are drawn from this many of each germ's deepest powers.
-_POWERS = 4
+_POWERS = 3
+# The most sets of unitaries that are tried: the target, and some with small errors.
+_UNITARIES = 3
 _MOST_VISIBILITY = 0.98
-_ROUNDS = 12
+# They are taken in rounds, at most as many as the needed ones in all. More circuits are more to
+# send and to fit, so a round must lower the variance by this share for each share that it adds.
+_ROUNDS, _LARGE_ROUNDS, _WORTH = 12, 6, 0.1
 
 
 @dataclass(frozen=True)
@@ -106,8 +110,9 @@ class Allocation:
 class _Aims(Knowledge):
     """Weighs each gate's infidelity and coherent errors, each relative to its present variance."""
 
-    def __init__(self, known: Knowledge) -> None:
-        super().__init__(known.probe, known.share)
+    def __init__(self, known: Knowledge, share: float, importance: Array) -> None:
+        super().__init__(known.probe, share)
+        self._importance = importance.astype(np.float32)[:, None]
         self.information, self.depth = known.information, known.depth
         self._directions = _error_directions(known.probe.amplifier).astype(np.float32)
         self._gauge = known.probe.amplifier.gauge.astype(np.float32)
@@ -121,10 +126,12 @@ class _Aims(Knowledge):
         entries = float(np.trace(covariance) - np.vdot(self._gauge @ covariance, self._gauge))
         # The gauge can hold all of a gate's coherent errors.
         coherent = np.maximum(coherent, 1e-6 * entries / size)
-        logs = np.mean(_INFIDELITY * np.log(infidelity) + _COHERENT * np.log(coherent))
-        self.log_variance = self.share * float(logs + _ENTRIES * np.log(entries))
+        logs = _INFIDELITY * np.log(infidelity) + _COHERENT * np.log(coherent)
+        self.log_variance = self.share * float(
+            np.vdot(self._importance, logs) + _ENTRIES * np.log(entries)
+        )
         weights = np.hstack([_INFIDELITY / infidelity, (_COHERENT / coherent).repeat(count - 1, 1)])
-        roots = np.sqrt(weights.ravel() * (self.share / gates))
+        roots = np.sqrt(weights * self._importance * self.share).ravel()
         return self.share * _ENTRIES / entries, flat.T * roots
 
 
@@ -140,18 +147,23 @@ def _error_directions(amplifier: Amplifier) -> Array:
 
 @lru_cache(maxsize=64)
 @one_blas_thread()
-def allocate(request: Search, outlook: Outlook, ceiling: int, exhaust: bool) -> Allocation:
+def allocate(
+    request: Search, outlook: Outlook, ceiling: int, layer_time: float, exhaust: bool
+) -> Allocation:
     """Choose circuits no deeper than ``ceiling``.
 
     Further circuits are ranked until more shots would do more, or with ``exhaust`` for as long as
-    they are fewer than the needed ones.
+    they are fewer than the needed ones. ``layer_time`` is a shot's share of the overhead of the
+    jobs that one more layer fills.
     """
     preps, meas, germs = fiducials_and_germs(request)
     bases, rng = outlook.bases(germs, ceiling), np.random.default_rng([request.seed, 3])
     if not bases or not request.amplifiers()[0].size:
         everything = range(len(preps) * len(meas))
         return Allocation(request, {base: [*everything] for base in bases}, [], np.zeros(1))
-    reducer = Reducer(_probes(request, outlook, bases, rng), preps, meas, bases, rng, LAST_SHARE)
+    probes = _probes(request, outlook, bases, rng)
+    complete_at = min(len(request.amplifiers()), _UNITARIES)
+    reducer = Reducer(probes, preps, meas, bases, rng, LAST_SHARE, complete_at)
     needed = reducer.reduce("per_germ", 1.0)
     candidates = []
     for germ in germs:
@@ -160,10 +172,13 @@ def allocate(request: Search, outlook: Outlook, ceiling: int, exhaust: bool) -> 
     if not candidates:
         return Allocation(request, needed, [], np.zeros(1))
 
-    aims = [_Aims(known) for known in reducer.knowledge]
-    for aim in aims:
-        aim.share /= sum(known.share for known in reducer.knowledge)
+    # Half of the weight is shared equally, and half goes to the gates that limit a device most.
+    errors = np.array([dict(outlook.decay)[name] + 1e-12 for name in request.layout().free_gates])
+    importance = (1 / len(errors) + errors / errors.sum()) / 2
+    total = sum(known.share for known in reducer.knowledge)
+    aims = [_Aims(known, known.share / total, importance) for known in reducer.knowledge]
     times = outlook.seconds([GateSequence((), base.germ, base.power) for base in bases])
+    times += layer_time * np.array([len(base.germ) * base.power for base in bases])
     seconds = dict(zip(bases, times, strict=True))
     level = Level(candidates, aims, rng, 1 / np.array([[seconds[base]] for base in candidates]))
     count = len(reducer.known)
@@ -171,14 +186,15 @@ def allocate(request: Search, outlook: Outlook, ceiling: int, exhaust: bool) -> 
     spent += sum((seconds[base] - outlook.shot_overhead) * len(needed[base]) for base in bases)
     further: list[tuple[BaseCircuit, int]] = []
     marks, logs, scores = [], [], []
-    for _ in range(_ROUNDS + 1):
+    rounds = _LARGE_ROUNDS if request.amplifiers()[0].large else _ROUNDS
+    while True:
         level.refresh()
         marks.append(len(further))
         logs.append(sum(aim.log_variance for aim in aims))
-        scores.append(logs[-1] + np.log(spent))
-        if len(marks) > _ROUNDS or (not exhaust and scores[-1] > min(scores)):
+        scores.append(logs[-1] + np.log(spent) + _WORTH * np.log(count + len(further)))
+        if len(marks) > rounds or (not exhaust and scores[-1] > min(scores)):
             break
-        for _ in range(count // _ROUNDS + 1):
+        for _ in range(count // rounds + 1):
             if choice := reducer.take_best(level):
                 further.append((candidates[choice[0]], choice[1]))
                 spent += seconds[candidates[choice[0]]]
@@ -188,14 +204,14 @@ def allocate(request: Search, outlook: Outlook, ceiling: int, exhaust: bool) -> 
 def _probes(
     request: Search, outlook: Outlook, bases: Sequence[BaseCircuit], rng: np.random.Generator
 ) -> list[Probe]:
-    """Return the gates as expected, then worse, and then also with small unitary errors."""
+    """Return the gates as expected, then with small unitary errors, and last only worse."""
     preps, meas, _ = fiducials_and_germs(request)
-    target, *others = request.amplifiers()
+    target, *others = request.amplifiers()[:_UNITARIES]
     worse, poor = (
         {name: WORSE * rate for name, rate in decay}
         for decay in (outlook.decay, outlook.poor_decay)
     )
-    cases = [(target, dict(outlook.decay)), (target, worse)]
-    cases += zip(others or [target.perturbed(rng)], (poor, dict(outlook.decay)), strict=False)
+    turned = zip(others or [target.perturbed(rng)], (poor, dict(outlook.decay)), strict=False)
+    cases = [(target, dict(outlook.decay)), *turned, (target, worse)]
     visibility = min(outlook.visibility, _MOST_VISIBILITY)
     return [Probe(amplifier, preps, meas, bases, decay, visibility) for amplifier, decay in cases]

@@ -26,6 +26,8 @@ _GAUGE_TOLERANCE = 1e-10
 # A direction counts as amplified if its squared sensitivity, per gate played, exceeds this.
 AMPLIFIED = 1e-7
 _PERTURBATION = 0.02
+# Beyond this many directions, products of matrices are most of a search, and it takes short cuts.
+_LARGE = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,13 +68,21 @@ class Twirl:
     def _parts_like(self, array: Array) -> list[tuple[slice, Array]]:
         return self._single_parts if array.dtype == np.float32 else self.parts
 
-    def sandwich(self, covariance: Array) -> tuple[Array, Array]:
-        """Return J C and J C Jᵀ, in the precision of C."""
-        parts, count = self._parts_like(covariance), len(self.left)
+    def sandwich(self, covariance: Array, separate: bool = False) -> tuple[Array, Array]:
+        """Return J C and J C Jᵀ, in the precision of C.
+
+        With ``separate``, C joins no two gates, and J C has only the columns of the germ's own.
+        """
+        parts = self._parts_like(covariance)
         if not parts:
-            parts = [(slice(0), np.zeros((count, 0), covariance.dtype))]
-        images = reduce(iadd, (part @ covariance[columns] for columns, part in parts))
-        return images, reduce(iadd, (images[:, columns] @ part.T for columns, part in parts))
+            parts = [(slice(0), np.zeros((len(self.left), 0), covariance.dtype))]
+        if separate:
+            own = [part @ covariance[columns, columns] for columns, part in parts]
+            images = np.hstack(own) if own[1:] else own[0]
+        else:
+            images = reduce(iadd, (part @ covariance[columns] for columns, part in parts))
+            own = [images[:, columns] for columns, _ in parts]
+        return images, reduce(iadd, (y @ part.T for y, (_, part) in zip(own, parts, strict=True)))
 
     def add_information(self, information: Array, rows: Array) -> None:
         """Add (r J)ᵀ r J to ``information``, for the rows r over the commutant."""
@@ -113,7 +123,9 @@ class Amplifier:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.size = len(layout.free_gates) * layout.width * (layout.width - 1)
-        self._unitaries = {name: nearest_unitary(g) for name, g in layout.target.gates.items()}
+        self.large = self.size > _LARGE
+        self._gates = dict(layout.target.gates)
+        self._unitaries = {name: nearest_unitary(gate) for name, gate in self._gates.items()}
 
     @cached_property
     def gauge(self) -> Array:
@@ -140,11 +152,10 @@ class Amplifier:
         """Return what ``germ`` amplifies, and what it would if eigenvalues this ``near`` met."""
         layout, width = self.layout, self.layout.width
         angles, vectors = self._eigensystem(germ)
-        values = np.exp(1j * angles)
-        left, right = np.nonzero(np.abs(values[:, None] - values) < max(near, _DEGENERATE))
+        left, right = _equal_pairs(angles, near)
         frames = [vectors]
         for name in germ:
-            frames.append(layout.target.gates[name] @ frames[-1])
+            frames.append(self._gates[name] @ frames[-1])
         stack = np.array(frames).transpose(2, 1, 0)
         after, before = stack[left, 1:, 1:], stack[right, :, :-1].conj().swapaxes(1, 2)
         # (Re + Im)(a b) as one real product, summed over the places where a gate is played.
@@ -156,6 +167,23 @@ class Amplifier:
                 part = (after[:, :, places] @ before[:, places]).reshape(-1, entries)
                 parts.append((slice(k * entries, (k + 1) * entries), part))
         return Twirl(angles, vectors, left, right, parts, self.size)
+
+    def sketch(self, germ: Word, mixing: Array) -> Array:
+        """Return ``mixing`` times the Jacobian of the germ's twirl, without forming that."""
+        layout, width = self.layout, self.layout.width
+        angles, vectors = self._eigensystem(germ)
+        left, right = _equal_pairs(angles, 0.0)
+        combinations = np.zeros((len(mixing), width, width), dtype=complex)
+        combinations[:, left, right] = mixing[:, : len(left)]
+        combinations = vectors @ combinations @ vectors.conj().T
+        carried = combinations.real + combinations.imag
+        rows = np.zeros((len(mixing), len(layout.free_gates), width - 1, width))
+        for name in germ:
+            moved = self._gates[name] @ carried
+            carried = moved @ self._gates[name].T
+            if name in layout.free_gates:
+                rows[:, layout.free_gates.index(name)] += moved[:, 1:]
+        return rows.reshape(len(mixing), -1)
 
     def _eigensystem(self, germ: Word) -> tuple[Array, Array]:
         """Diagonalise the germ's unitary. Its transfer matrix has the eigenvectors |i⟩⟨j|."""
@@ -182,6 +210,11 @@ class Amplifier:
 _SCHUR = get_lapack_funcs("gees", dtype=complex)
 
 
+def _equal_pairs(angles: Array, near: float) -> tuple[Array, ...]:
+    values = np.exp(1j * angles)
+    return np.nonzero(np.abs(values[:, None] - values) < max(near, _DEGENERATE))
+
+
 def gate_gauge(layout: Layout, elements: Array, tolerance: float, first_row: int = 0) -> Array:
     """Return orthonormal rows that span the directions in which the gauge moves the free gates."""
     directions = layout.gauge_directions(elements, gauge_generators(layout))
@@ -191,11 +224,16 @@ def gate_gauge(layout: Layout, elements: Array, tolerance: float, first_row: int
     return rows[sizes > tolerance]
 
 
+def exceeds(information: Array, least: float) -> bool:
+    """Say whether there is more information than ``least`` on every direction."""
+    shifted = information.copy()
+    shifted[np.diag_indices(len(shifted))] -= least
+    return not get_lapack_funcs("potrf", [shifted])(shifted.T, overwrite_a=True, clean=False)[1]
+
+
 def gaps(information: Array) -> Array:
     """Return orthonormal rows that span the directions on which there is no information."""
-    try:
-        np.linalg.cholesky(information - AMPLIFIED * np.eye(len(information)))
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(information)
-        return vectors.T[values < AMPLIFIED]
-    return information[:0]
+    if exceeds(information, AMPLIFIED):
+        return information[:0]
+    values, vectors = np.linalg.eigh(information)
+    return vectors.T[values < AMPLIFIED]

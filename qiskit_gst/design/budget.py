@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from math import ceil, floor, inf, log10
+from functools import partial
+from math import ceil, floor, inf, log2, log10
 from numbers import Real
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +14,12 @@ from qiskit_gst.core.basis import Array
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.core.sequences import GateSequence, Word
 from qiskit_gst.design.allocation import LAST_SHARE, Allocation, Outlook, allocate
-from qiskit_gst.design.depths import Plaquette
+from qiskit_gst.design.blueprint import Blueprint, Circuits
+from qiskit_gst.design.depths import AUTO_CEILING
 from qiskit_gst.design.error_rates import ErrorRates, depolarization
 from qiskit_gst.design.forecast import DEFAULT_GATE_ERROR, DEFAULT_SPAM_ERROR
 from qiskit_gst.design.pairs import circuits_of_base
-from qiskit_gst.design.request import Search, fiducials_and_germs
+from qiskit_gst.design.request import fiducials_and_germs
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.forward.layout import Layout
 
@@ -27,6 +29,10 @@ FEWEST_SHOTS, _ENOUGH_SHOTS = 50, 100
 MOST_SHOTS = 1_000_000
 # A tight budget lowers the depth, but not below this.
 _LOWEST_CEILING = 16
+# A pair has thousands of circuits. Deeper ones gain little, and are slow to build and to send.
+_LARGE_CEILING = 1024
+# The operations that an experiment puts in one job, so that it can be encoded and sent.
+JOB_OPERATIONS = 900_000
 # The layers of all the qubits together that can be built and sent in a minute or so.
 _MOST_LAYERS = 20_000_000
 # The quantile of the qubits' errors that stands for a poor one.
@@ -77,7 +83,7 @@ class Clock:
         )
         return np.floor((seconds - jobs * self.job_overhead) / per_shot).clip(0, MOST_SHOTS)
 
-    def seconds(self, shots: int, circuits: float, layers: float, per_shot: float) -> float:
+    def seconds(self, circuits: float, layers: float, per_shot: float, shots: int) -> float:
         """Return the time of a run."""
         jobs = max(ceil(layers / self.job_layers), ceil(shots * circuits / self.job_executions), 1)
         return float(jobs * self.job_overhead + shots * per_shot)
@@ -125,47 +131,33 @@ def timing(
     return Workload(layout.target, layout.fixed_gates, rates.gates, spam, durations), Clock(
         checked_seconds(each_shot, "shot_overhead", positive=True),
         checked_seconds(job_overhead, "job_overhead"),
+        # A layer is an operation on each qubit and a barrier. Readout and packing take the rest.
+        0.95 * JOB_OPERATIONS / (1 + (layout.target.num_qubits or 1)) if on_backend else inf,
     )
 
 
-class _Circuits(Protocol):
-    @property
-    def sequences(self) -> tuple[GateSequence, ...]: ...
+class Task(NamedTuple):
+    """One design to make, and the qubits or pairs that will play it in step."""
 
-
-D = TypeVar("D", bound=_Circuits)
-
-
-@dataclass(frozen=True)
-class Task(Generic[D]):
-    """One design to make.
-
-    Attributes:
-        request: Its search.
-        workloads: The qubits or pairs that will play it, in step.
-        build: Makes the design from the circuits of its unitary gates and from its shots.
-    """
-
-    request: Search
+    blueprint: Blueprint
     workloads: Sequence[Workload]
-    build: Callable[[tuple[Plaquette, ...], int], D]
 
 
 def spend(
     seconds: float,
-    tasks: Sequence[Task[D]],
+    tasks: Sequence[Task],
     clock: Clock,
-    ceiling: int,
+    ceiling: int | None,
     shots: int | None = None,
-    exact_time: Callable[[list[D], int], float] | None = None,
-) -> list[D]:
-    """Return a design for each task, to be played in the same shots within ``seconds``.
+    exact_time: Callable[[Sequence[Circuits], int], float] | None = None,
+) -> tuple[Sequence[Circuits], int]:
+    """Return circuits for each task, and the shots in which all fit into ``seconds`` at once.
 
     Args:
         seconds: The budget.
         tasks: The designs to make.
         clock: What the processor charges.
-        ceiling: The greatest depth allowed.
+        ceiling: The greatest depth allowed, if the user gave one.
         shots: The shots, if they are not to be chosen.
         exact_time: The time of some designs and shots, where ``clock`` only estimates it.
 
@@ -174,17 +166,12 @@ def spend(
     """
     players, fewest = sum(len(task.workloads) for task in tasks), shots or FEWEST_SHOTS
     spenders = [_Spender(task, seconds, clock, players, shots) for task in tasks]
-    for choice in zip(*(spender.choices(ceiling) for spender in spenders), strict=True):
-        drafts = [task.build(blocks, fewest) for task, blocks in zip(tasks, choice, strict=True)]
+    for drafts in zip(*(spender.choices(ceiling) for spender in spenders), strict=True):
         load = _load(spenders, drafts)
-
-        def time(shots: int, drafts: list[D] = drafts, load: Any = load) -> float:
-            return exact_time(drafts, shots) if exact_time else clock.seconds(shots, *load)
-
+        time = partial(exact_time, drafts) if exact_time else partial(clock.seconds, *load)
         if (least := time(fewest)) <= seconds:
             guess = max(int(clock.shots_within(seconds, *load)), fewest)
-            most = shots or _most_shots(time, seconds, guess, load[2])
-            return [task.build(blocks, most) for task, blocks in zip(tasks, choice, strict=True)]
+            return drafts, shots or _most_shots(time, seconds, guess, load[2])
     step = 10.0 ** (floor(log10(least)) - 2)
     raise GSTError(
         f"A time budget of {seconds:g} s is too small. The least that would do is "
@@ -206,7 +193,7 @@ def _most_shots(time: Callable[[int], float], seconds: float, shots: int, slope:
             shots = MOST_SHOTS if excessive > MOST_SHOTS else (fitting + excessive) // 2
 
 
-def _load(spenders: Sequence["_Spender"], designs: Sequence[_Circuits]) -> tuple[int, int, float]:
+def _load(spenders: Sequence["_Spender"], designs: Sequence[Circuits]) -> tuple[int, int, float]:
     """Return the circuits, the layers and a bound on the time of one shot of them all."""
     circuits = max(len(design.sequences) for design in designs)
     layers, overhead = 0, spenders[0].outlook.shot_overhead
@@ -221,47 +208,51 @@ class _Spender:
     """Sizes one task's design, as if all the ``players`` were to play it."""
 
     def __init__(
-        self, task: Task[Any], seconds: float, clock: Clock, players: int, shots: int | None
+        self, task: Task, seconds: float, clock: Clock, players: int, shots: int | None
     ) -> None:
         self.task, self.outlook = task, _outlook(task, clock.shot_overhead)
+        self._request = task.blueprint.request
         self._seconds, self._clock, self._players, self._shots = seconds, clock, players, shots
         # Depth pays until the jobs that hold it take about half of the budget.
         jobs = max(seconds / 2 // clock.job_overhead, 1) if clock.job_overhead else inf
         self._most_layers = min(_MOST_LAYERS, jobs * clock.job_layers)
 
-    def choices(self, ceiling: int) -> Iterator[tuple[Plaquette, ...]]:
+    def choices(self, ceiling: int | None) -> Iterator[Circuits]:
         """Yield the best design by the clock, and then ever smaller ones, to the smallest."""
+        if ceiling is None:
+            ceiling = _LARGE_CEILING if self._request.amplifiers()[0].large else AUTO_CEILING
         lowest = min(ceiling, max(_LOWEST_CEILING, *map(len, self._germs), 1))
-        while ceiling > lowest and not self._affordable(ceiling):
+        while ceiling > lowest and self._rough_shots(ceiling) < (self._shots or FEWEST_SHOTS):
             ceiling = max(2 ** ((ceiling - 1).bit_length() - 1), lowest)
-        allocation = self._allocate(ceiling)
-        count = self._best_count(allocation)
+        clock, around = self._clock, self.task.blueprint.around
+        # Further circuits will halve the shots. Rounding lets like budgets share a search.
+        shots = 2.0 ** floor(log2(self._shots or max(self._rough_shots(ceiling) / 2, FEWEST_SHOTS)))
+        layer_time = self._players * clock.job_overhead / clock.job_layers / shots
+        search = partial(allocate, self._request, self.outlook)
+        allocation = search(ceiling, layer_time, self._shots is not None)
+        count = self._best_count(allocation, around(allocation.blocks(0), ceiling).sequences)
         for share in (1, 0.9, 0.6, 0):
-            yield allocation.blocks(int(share * count))
-        yield self._allocate(lowest).blocks(0)
+            yield around(allocation.blocks(int(share * count)), ceiling)
+        yield around(search(lowest, layer_time, self._shots is not None).blocks(0), lowest)
 
     @property
     def _germs(self) -> tuple[Word, ...]:
-        return fiducials_and_germs(self.task.request)[2]
+        return fiducials_and_germs(self._request)[2]
 
-    def _allocate(self, ceiling: int) -> Allocation:
-        return allocate(self.task.request, self.outlook, ceiling, self._shots is not None)
-
-    def _affordable(self, ceiling: int) -> bool:
-        """Estimate, without a search, whether the circuits that such a depth needs would fit."""
-        preps, meas, germs = fiducials_and_germs(self.task.request)
-        amplifier, bases = self.task.request.amplifiers()[0], self.outlook.bases(germs, ceiling)
+    def _rough_shots(self, ceiling: int) -> float:
+        """Estimate, without a search, the shots that the circuits needed at a depth could have."""
+        preps, meas, germs = fiducials_and_germs(self._request)
+        amplifier, bases = self._request.amplifiers()[0], self.outlook.bases(germs, ceiling)
         counts = np.array([circuits_of_base(amplifier, b, len(germs), LAST_SHARE) for b in bases])
         circuits = [GateSequence((), base.germ, base.power) for base in bases]
         inversion = (len(self.task.workloads[0].target.gates) + 1) * len(preps) * len(meas)
         layers = self._players * (counts @ np.array([len(circuit) for circuit in circuits]))
         per_shot = counts @ self.outlook.seconds(circuits) + inversion * self.outlook.shot_overhead
         shots = self._clock.shots_within(self._seconds, counts.sum() + inversion, layers, per_shot)
-        return bool(layers <= self._most_layers and shots >= (self._shots or FEWEST_SHOTS))
+        return float(shots) if layers <= self._most_layers else 0.0
 
-    def _best_count(self, allocation: Allocation) -> int:
+    def _best_count(self, allocation: Allocation, needed: Sequence[GateSequence]) -> int:
         """Return how many further circuits give the least variance, with the shots that remain."""
-        needed = self.task.build(allocation.blocks(0), FEWEST_SHOTS).sequences
         sequences, first = [*needed, *allocation.sequences()], len(needed) - 1
         layers = self._players * np.cumsum([len(sequence) for sequence in sequences])[first:]
         per_shot = np.cumsum(self.outlook.seconds(sequences))[first:]
@@ -272,9 +263,9 @@ class _Spender:
         return int(np.argmin(np.where(allowed, scores, inf)))
 
 
-def _outlook(task: Task[Any], shot_overhead: float) -> Outlook:
+def _outlook(task: Task, shot_overhead: float) -> Outlook:
     """Pool what is reported of the qubits that share a design."""
-    layout, loads = task.request.layout(), task.workloads
+    layout, loads = task.blueprint.request.layout(), task.workloads
 
     def shrinkage(error: float | None, default: float) -> float:
         return min(depolarization(default if error is None else error, layout.dimension), 0.9)

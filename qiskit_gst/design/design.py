@@ -1,33 +1,25 @@
 """The experiment design: which circuits to run."""
 
 import json
-from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 from qiskit_gst.core import checks
 from qiskit_gst.core.gate_set import GateSet, branches
-from qiskit_gst.core.sequences import GateSequence, Word, as_word, sequence_key
+from qiskit_gst.core.sequences import GateSequence, Word, as_word
 from qiskit_gst.core.serialization import Serializable
 from qiskit_gst.core.threads import one_blas_thread
+from qiskit_gst.design.blueprint import Blueprint, Circuits, distinct_sequences
 from qiskit_gst.design.budget import Clock, Task, Workload, checked_seconds, spend, timing
-from qiskit_gst.design.collapses import (
-    COLLAPSE_DEPTH,
-    collapse_blocks,
-    collapse_gaps,
-    collapse_germs,
-)
-from qiskit_gst.design.completeness import DesignCheck, check_design, fiducial_gaps, germ_gaps
+from qiskit_gst.design.completeness import DesignCheck, check_design
 from qiskit_gst.design.depths import (
     AUTO_CEILING,
-    MAX_DEPTH,
     Plaquette,
     checked_depth,
     depth_ladder,
-    useful_depth,
 )
 from qiskit_gst.design.error_rates import decay_rates, error_rates
 from qiskit_gst.design.fiducials import Side, known_gates
@@ -42,8 +34,6 @@ from qiskit_gst.design.request import (
     MAX_CIRCUITS,
     Search,
     Words,
-    circuit_blocks,
-    fiducials_and_germs,
     germ_limits,
     unitary_target,
 )
@@ -153,6 +143,7 @@ class Design(Serializable):
         checks.no_more_options(unknown, "Design.create")
         ideal, layout = unitary_target(target, fixed_gates)
         request = Search.checked(layout, prep_fiducials, meas_fiducials, germs, seed)
+        blueprint, shots = Blueprint(ideal, layout, request), None
         fraction = _checked_fraction(pair_reduction, pair_fraction)
         limits = germ_limits(germ_depths, layout)
         rates = error_rates(layout, backend, physical_qubits, gate_errors)
@@ -167,8 +158,8 @@ class Design(Serializable):
                 )
             seconds = checked_seconds(time_budget, "time_budget", positive=True)
             workload, clock = timing(layout, rates, backend is not None, spam_error, *times)
-            task = _task(ideal, layout, request, [workload], deepest)
-            design = spend(seconds, [task], clock, deepest or AUTO_CEILING)[0]
+            tasks = [Task(blueprint, [workload])]
+            (circuits,), shots = spend(seconds, tasks, clock, deepest)
         elif any(value is not None for value in (*times, spam_error)):
             raise GSTError(
                 "gate_durations, shot_overhead, job_overhead and spam_error apply only with "
@@ -179,19 +170,14 @@ class Design(Serializable):
             ladder = depth_ladder(
                 AUTO_CEILING if auto and depths is None else deepest, depth_base, depths
             )
-            germs = fiducials_and_germs(request)[2]
-            stops = _stops((*germs, *_collapse_germs(request, layout)), ladder, limits, decay)
-            ladder = tuple(sorted({min(d, max(stops.values(), default=1)) for d in ladder}))
-            own = tuple(stops.pop(germ) for germ in germs)
-            blocks = circuit_blocks(request, own, ladder, pair_reduction, fraction)
-            design = _assemble(ideal, layout, request, stops, ladder, bool(pair_reduction), blocks)
-        _warn_of_gaps(request, layout, design)
-        return design
+            circuits = blueprint.at_depths(ladder, limits, decay, pair_reduction, fraction)
+        blueprint.warn_of_gaps()
+        return _built(blueprint, circuits, shots)
 
     @cached_property
     def sequences(self) -> tuple[GateSequence, ...]:
         """Each distinct circuit: first those of linear inversion, then the rest by depth."""
-        return _sequences(self.prep_fiducials, self.meas_fiducials, self._blocks)
+        return distinct_sequences(self.prep_fiducials, self.meas_fiducials, self._blocks)
 
     @one_blas_thread()
     def check(self) -> DesignCheck:
@@ -363,62 +349,19 @@ def designs_within(
         loads = [load for load, own in zip(workloads, keys, strict=True) if own == key]
         ideal, layout = unitary_target(loads[0].target, loads[0].fixed_gates)
         request = Search.checked(layout, None, None, None, seed)
-        tasks.append(_task(ideal, layout, request, loads, deepest))
+        tasks.append(Task(Blueprint(ideal, layout, request), loads))
 
-    def for_each(designs: Sequence[Design]) -> tuple[Design, ...]:
-        return tuple(designs[distinct.index(key)] for key in keys)
+    def designs(circuits: Sequence[Circuits], shots: int) -> tuple[Design, ...]:
+        built = [_built(task.blueprint, c, shots) for task, c in zip(tasks, circuits, strict=True)]
+        return tuple(built[distinct.index(key)] for key in keys)
 
-    time = (lambda designs, n: exact_time(for_each(designs), n)) if exact_time else None
-    return for_each(spend(seconds, tasks, clock, deepest or AUTO_CEILING, shots, time))
-
-
-def _task(
-    ideal: GateSet, layout: Layout, request: Search, loads: Sequence[Workload], deepest: int | None
-) -> Task[Design]:
-    stops = dict.fromkeys(
-        _collapse_germs(request, layout), min(COLLAPSE_DEPTH, deepest or MAX_DEPTH)
-    )
-    ladder = depth_ladder(deepest or AUTO_CEILING, 2, None)
-
-    def build(blocks: tuple[Plaquette, ...], shots: int) -> Design:
-        design = _assemble(ideal, layout, request, stops, ladder, True, blocks)
-        reached = max(len(germ) * power for germ, power, _ in design._blocks)
-        return replace(design, depths=ladder[: bisect_left(ladder, reached) + 1], shots=shots)
-
-    return Task(request, loads, build)
+    time = (lambda circuits, n: exact_time(designs(circuits, n), n)) if exact_time else None
+    return designs(*spend(seconds, tasks, clock, deepest, shots, time))
 
 
-def _collapse_germs(request: Search, layout: Layout) -> Words:
-    return collapse_germs(layout) if request.germs is None else request.collapse_germs
-
-
-def _assemble(
-    ideal: GateSet,
-    layout: Layout,
-    request: Search,
-    stops: Mapping[Word, int],
-    depths: tuple[int, ...],
-    reduce: bool,
-    blocks: tuple[Plaquette, ...],
-) -> Design:
-    """Add the circuits of the germs in ``stops``, which measure or reset, to ``blocks``."""
-    preps, meas, germs = fiducials_and_germs(request)
-    blocks += collapse_blocks(layout, stops, depths, (len(preps), len(meas)), reduce)
-    blocks = tuple(sorted(blocks, key=lambda block: bisect_left(depths, len(block[0]) * block[1])))
-    germs = (*germs, *stops)
-    return Design(ideal, layout.fixed_gates, preps, meas, germs, depths, blocks, layout.target)
-
-
-@lru_cache(maxsize=16)
-def _sequences(
-    preps: Words, meas: Words, blocks: tuple[Plaquette, ...]
-) -> tuple[GateSequence, ...]:
-    found: dict[int, GateSequence] = {}
-    for germ, power, pairs in blocks:
-        for pair in range(len(preps) * len(meas)) if pairs is None else pairs:
-            sequence = GateSequence(preps[pair // len(meas)], germ, power, meas[pair % len(meas)])
-            found.setdefault(sequence_key(sequence), sequence)
-    return tuple(found.values())
+def _built(blueprint: Blueprint, circuits: Circuits, shots: int | None) -> Design:
+    layout = blueprint.layout
+    return Design(blueprint.ideal, layout.fixed_gates, *circuits, layout.target, shots)
 
 
 def _block(base: dict[str, Any], pair_count: int, deepest: int) -> Plaquette:
@@ -457,35 +400,3 @@ def _checked_fraction(reduction: Any, fraction: Any) -> float:
     if reduction != "random":
         raise GSTError('pair_fraction applies only to pair_reduction="random".')
     return checks.fraction(fraction, "pair_fraction", closed=False)
-
-
-def _stops(
-    germs: Words, depths: Sequence[int], limits: dict[Word, int], decay: dict[str, float] | None
-) -> dict[Word, int]:
-    """Return each germ's maximum depth."""
-    if strangers := [germ for germ in limits if germ not in germs]:
-        raise GSTError(
-            f"germ_depths names {checks.listing(strangers)}, which the design does not have. "
-            f"Its germs are {checks.listing(germs)}."
-        )
-    stops = {}
-    for germ in germs:
-        if decay is None:
-            stops[germ] = depths[-1]
-        elif decay.keys() >= set(germ):
-            stops[germ] = useful_depth(germ, decay, depths)
-        else:
-            stops[germ] = min(COLLAPSE_DEPTH, depths[-1])
-    return {germ: min(stop, limits.get(germ, stop)) for germ, stop in stops.items()}
-
-
-@one_blas_thread()
-def _warn_of_gaps(request: Search, layout: Layout, design: Design) -> None:
-    """Warn rather than refuse, since the user may want a partial experiment."""
-    found = fiducial_gaps(Side(layout, True), design.prep_fiducials)
-    found += fiducial_gaps(Side(layout, False), design.meas_fiducials)
-    if request.germs is not None:
-        found += germ_gaps(request.amplifiers()[0], request.germs)
-        found += collapse_gaps(layout, [(germ, 2, None) for germ in request.collapse_germs])
-    if found:
-        warn(" ".join(["The design is incomplete.", *found]))

@@ -98,10 +98,9 @@ class _Search:
     def sketch(self, pool: Sequence[Word], rng: np.random.Generator) -> None:
         """Keep a few random combinations of each candidate's rows, which is enough to rank them."""
         mixing = rng.standard_normal((_SKETCH, self.amplifier.layout.width**2))
-        self._sketches = np.zeros((len(pool), _SKETCH, self.amplifier.size), dtype=np.float32)
-        for sketch, germ in zip(self._sketches, pool, strict=True):
-            for columns, part in self.amplifier.twirl(germ).parts:
-                sketch[:, columns] = mixing[:, : len(part)] @ part / len(germ)
+        sketches = [self.amplifier.sketch(germ, mixing / len(germ)) for germ in pool]
+        shape = len(pool), _SKETCH, self.amplifier.size
+        self._sketches = np.array(sketches, dtype=np.float32).reshape(shape)
 
     def promise(self, rng: np.random.Generator) -> Array:
         """Estimate |J C²|² for each candidate: how strongly it amplifies the worst directions."""

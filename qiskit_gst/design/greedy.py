@@ -6,21 +6,24 @@ counted in the limit of many repeats, where a circuit sees only its germ's commu
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, pairwise
 from math import exp
+from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.sequences import Word
-from qiskit_gst.design.amplification import Amplifier, gaps
+from qiskit_gst.design.amplification import Amplifier, exceeds, gaps
 from qiskit_gst.design.depths import BaseCircuit
 from qiskit_gst.design.fiducials import Side
 
 # Shot noise is judged as if this share of the signal survived, so no outcome looks noiseless.
-VISIBILITY = 0.9
+# Large gate sets are noisier.
+_VISIBILITY, _LARGE_VISIBILITY = 0.9, 0.85
 _RIDGE = 1e-4
+_WELL_SEEN = 1e-3
 # Near eigenvalues act as one until the repeats have drawn their phases this far apart.
 _NEAR, _UNRESOLVED = 0.1, 2.0
 
@@ -46,9 +49,10 @@ class Probe:
         meas: Sequence[Word],
         bases: Sequence[BaseCircuit],
         decay: Mapping[str, float] | None = None,
-        visibility: float = VISIBILITY,
+        visibility: float | None = None,
     ) -> None:
-        self.amplifier, self._decay, self._visibility = amplifier, decay or {}, visibility
+        self.amplifier, self._decay = amplifier, decay or {}
+        self._visibility = visibility or (_LARGE_VISIBILITY if amplifier.large else _VISIBILITY)
         self.twirls = {
             base.germ: amplifier.twirl(base.germ, min(_UNRESOLVED / base.power, _NEAR))
             for base in bases
@@ -60,28 +64,39 @@ class Probe:
         mixed = self._effects[:, :, 0] / np.sqrt(amplifier.layout.dimension)
         self._background = np.tile(np.maximum(mixed, 1e-9), (len(preps), 1))
 
-    def rows(self, base: BaseCircuit, depth: int, *, limit: bool = False) -> Array:
+    def rows(
+        self, base: BaseCircuit, depth: int, *, limit: bool = False, dtype: Any = np.float32
+    ) -> Array:
         """Return dp/sqrt(p) over ``depth``, of shape (pairs, outcomes, commutant).
 
-        With ``limit``, count only what goes on being amplified however deep the circuit. That
-        decides completeness, so it is in double precision. Single is enough to rank circuits.
+        With ``limit``, count only what goes on being amplified however deep the circuit.
         """
-        twirl, dtype = self.twirls[base.germ], np.float64 if limit else np.float32
+        twirl = self.twirls[base.germ]
         ideal, slopes = twirl.response(self._states, self._effects, base.power, limit, dtype)
         left = exp(-min(base.power * sum(self._decay.get(name, 0) for name in base.germ), 10))
         contrast = left * self._visibility
         noisy = contrast * np.maximum(ideal, 0) + (1 - contrast) * self._background
         slopes *= (left * base.power / depth / np.sqrt(noisy)).astype(dtype)[:, :, None]
-        return slopes
+        if not self.amplifier.large:
+            return slopes
+        # The slopes cancel along sqrt(p), which a reflection sends to the last outcome.
+        normal = np.sqrt(noisy).astype(dtype)[:, :, None]
+        return slopes[:, :-1] - normal[:, :-1] / (1 + normal[:, -1:]) * slopes[:, -1:]
 
     def unseen(self, selection: Selection) -> Array:
         """Return orthonormal rows that span what the germs' deepest circuits do not amplify."""
-        information = self.amplifier.gauge_projector.copy()
+        # Single precision is quicker, and can show that nothing is even nearly missing.
+        if exceeds(self._deepest(selection, np.float32), _WELL_SEEN):
+            return np.empty((0, self.amplifier.size))
+        return gaps(self._deepest(selection, np.float64))
+
+    def _deepest(self, selection: Selection, dtype: Any) -> Array:
+        information = self.amplifier.gauge_projector.astype(dtype)
         for base, pairs in selection.items():
             if base.last and pairs:
-                rows = self.rows(base, base.depth, limit=True)[pairs]
+                rows = self.rows(base, base.depth, limit=True, dtype=dtype)[pairs]
                 self.twirls[base.germ].add_information(information, rows)
-        return gaps(information)
+        return information
 
 
 class Knowledge:
@@ -108,20 +123,34 @@ class Knowledge:
         self.information *= np.float32((self.depth / depth) ** 2)
         self.depth = depth
 
-    def covariance(self) -> Array:
-        """Return the inverse of the information."""
+    def covariance(self, expected: Array | None = None, separate: bool = False) -> Array:
+        """Return the inverse of the information, with some more that is ``expected``.
+
+        With ``separate``, each gate's part is inverted as if the other gates were known.
+        """
         total = self.information + self._floor
+        if expected is not None:
+            total += expected
         # Rounding in single precision must not make the matrix indefinite.
         total[np.diag_indices(len(total))] += 1e-5 * total.diagonal().max()
-        factor, _ = lapack.spotrf(total.T, overwrite_a=True)
-        upper, _ = lapack.spotri(factor, overwrite_c=True)
-        full = upper + upper.T
-        np.fill_diagonal(full, upper.diagonal())
-        return full
+        if not separate:
+            return _inverse(total)
+        covariance, gates = np.zeros_like(total), len(self.probe.amplifier.layout.free_gates)
+        for start, stop in pairwise(range(0, len(total) + 1, len(total) // gates)):
+            covariance[start:stop, start:stop] = _inverse(total[start:stop, start:stop])
+        return covariance
 
     def weights(self, covariance: Array) -> tuple[float, Array | None]:
         """Return w and K, where Tr[(w + K Kᵀ) C] is the variance to lower."""
         return self.share / float(np.trace(covariance)), None
+
+
+def _inverse(matrix: Array) -> Array:
+    factor, _ = lapack.spotrf(matrix.T, overwrite_a=True)
+    upper, _ = lapack.spotri(factor, overwrite_c=True)
+    full = upper + upper.T
+    np.fill_diagonal(full, upper.diagonal())
+    return full
 
 
 class _Germ:
@@ -139,8 +168,10 @@ class _Germ:
         self._eye = np.eye(self._rows.shape[1], dtype=np.float32)
         self._ones = np.ones(len(self._eye), dtype=np.float32)
 
-    def refresh(self, covariance: Array, weight: float, further: Array | None) -> None:
-        images, self._first = self._twirl.sandwich(covariance)
+    def refresh(
+        self, covariance: Array, separate: bool, weight: float, further: Array | None
+    ) -> None:
+        images, self._first = self._twirl.sandwich(covariance, separate)
         self._second = images @ images.T * np.float32(weight)
         if further is not None:
             self._second += (weighted := images @ further) @ weighted.T
@@ -162,15 +193,25 @@ class _Germ:
         v = row @ self._second
         v -= (0.5 * (v @ row.T)) @ u
         both = np.concatenate([u, v])
-        self._first -= u.T @ u
-        self._second -= both.T @ np.concatenate([v, u])
+        _subtract(self._first, u, u)
+        _subtract(self._second, both, np.concatenate([v, u]))
         products = (both @ self._flat.T).reshape(2, len(u), -1)
         leverages, drops = self._ones @ (products * products[0])
         self._leverages -= leverages
         self._drops -= 2 * drops
 
+    def add_average(self, information: Array) -> None:
+        """Add about the mean information of the candidates."""
+        sizes = np.einsum("rk,rk->k", self._flat, self._flat) / len(self._rows)
+        self._twirl.add_information(information, np.diag(np.sqrt(sizes)))
+
     def record(self, indices: list[int]) -> None:
         self._twirl.add_information(self._known.information, self._rows[indices])
+
+
+def _subtract(symmetric: Array, left: Array, right: Array) -> None:
+    """Subtract leftᵀ right in place."""
+    blas.sgemm(-1.0, left.T, right.T, 1.0, symmetric.T, trans_b=True, overwrite_c=True)
 
 
 class Level:
@@ -232,14 +273,27 @@ class Level:
                 germ.record(indices)
             indices.clear()
 
-    def refresh(self) -> None:
-        """Bring all the gains up to date."""
+    @cached_property
+    def _averages(self) -> list[Array]:
+        """The mean information of a candidate, at each gate set."""
+        totals = [np.zeros_like(known.information) for known in self._knowledge]
+        for germs in self._germs:
+            for germ, total in zip(germs, totals, strict=True):
+                germ.add_average(total)
+        return [total / len(self._germs) for total in totals]
+
+    def refresh(self, expected: float = 0, separate: bool = False) -> None:
+        """Bring all the gains up to date, as if ``expected`` average circuits were taken too.
+
+        ``separate`` is as in ``Knowledge.covariance``, and halves the time.
+        """
         self.record()
         for number, known in enumerate(self._knowledge):
-            covariance = known.covariance()
+            more = expected * self._averages[number] if expected else None
+            covariance = known.covariance(more, separate)
             weights = known.weights(covariance)
             for germs in self._germs:
-                germs[number].refresh(covariance, *weights)
+                germs[number].refresh(covariance, separate, *weights)
         for owner in range(len(self._germs)):
             self._score(owner)
 

@@ -23,6 +23,10 @@ _LAST_SHARE, _EARLY_SHARE = 2.4, 0.5
 _LAST_MINIMUM, _EARLY_MINIMUM = 100, 32
 # The covariance is renewed this often while as many circuits are taken as there are directions.
 _REFRESHES = 8
+# For a large gate set it is renewed only at the start of a depth, for each gate separately, and at
+# these points of a depth with many circuits. To make up for that, this share of the circuits yet to
+# come count as average ones, so that two germs do not both take up the directions that they share.
+_LARGE_REFRESHES, _FORESIGHT = (0.35, 0.6, 0.8), 0.12
 
 
 def circuits_of_base(
@@ -42,6 +46,7 @@ class Reducer:
 
     Attributes:
         last_share: Scales the number of the deepest circuits.
+        complete_at: How many of the probes must see all that the germs amplify. Default: all.
         known: The keys of the circuits taken so far, those of linear inversion included.
     """
 
@@ -51,6 +56,7 @@ class Reducer:
     bases: Sequence[BaseCircuit]
     rng: np.random.Generator
     last_share: float = 1.0
+    complete_at: int | None = None
     known: set[int] = field(default_factory=set)
 
     def reduce(self, method: str, fraction: float) -> Selection:
@@ -66,7 +72,7 @@ class Reducer:
             keep = ceil(fraction * len(everything))
             selection = {b: self.rng.permutation(everything)[:keep].tolist() for b in reduced}
         selection |= whole
-        for probe in self.probes:
+        for probe in self.probes[: self.complete_at]:
             for base, pair in _fill_gaps(probe, selection, shared=method == "global"):
                 self.known.add(self._key(base.germ, base.power, pair))
         return {base: sorted(set(selection[base])) for base in self.bases}
@@ -108,12 +114,12 @@ class Reducer:
         for _, group in groupby(bases, key=lambda base: base.depth):
             level = Level(list(group), self.knowledge, self.rng)
             budget = self._budget(level.bases)
-            refreshes = _refreshes(budget, self.probes[0].amplifier.size)
+            refreshes = _refreshes(budget, self.probes[0].amplifier)
             # Each base circuit gets one pair first.
             waiting = np.ones(len(level.bases), dtype=bool)
             for count in range(budget):
                 if count in refreshes:
-                    level.refresh()
+                    level.refresh(*refreshes[count])
                 if choice := self.take_best(level, waiting if count < len(waiting) else None):
                     waiting[choice[0]] = False
             level.record()
@@ -133,8 +139,14 @@ class Reducer:
         return dict.fromkeys(bases, shared)
 
 
-def _refreshes(budget: int, size: int) -> range:
-    return range(0, budget, max(8, size // _REFRESHES))
+def _refreshes(budget: int, amplifier: Amplifier) -> dict[int, tuple[float, bool]]:
+    """Return the counts at which to call ``Level.refresh``, and its arguments."""
+    if not amplifier.large:
+        return dict.fromkeys(range(0, budget, max(8, amplifier.size // _REFRESHES)), (0.0, False))
+    if budget < amplifier.size / 4:
+        return {0: (0.0, True)}
+    points = (0, *_LARGE_REFRESHES)
+    return {int(done * budget): (_FORESIGHT * (1 - done) * budget, not done) for done in points}
 
 
 def _fill_gaps(
@@ -145,14 +157,12 @@ def _fill_gaps(
     deepest = [base for base in selection if base.last]
     if not len(missing) or not deepest:
         return
-    rows = [probe.rows(base, base.depth, limit=True) for base in deepest]
+    rows = [probe.rows(base, base.depth, limit=True, dtype=float) for base in deepest]
     reach = [probe.twirls[base.germ].jacobian @ missing.T for base in deepest]
-    overlaps = [part @ part.T for part in reach]
+    # How much each circuit sees of the directions that are still missing.
+    sizes = np.array([_sizes(*parts) for parts in zip(rows, reach, strict=True)])
     found = np.empty((0, len(missing)))
     while len(found) < len(missing):
-        sizes = np.array(
-            [np.sum(r @ o * r, axis=(1, 2)) for r, o in zip(rows, overlaps, strict=True)]
-        )
         if sizes.max() < 10 * AMPLIFIED:
             return
         place, pair = divmod(int(np.argmax(sizes >= sizes.max() * (1 - 1e-6))), sizes.shape[1])
@@ -161,8 +171,12 @@ def _fill_gaps(
         # What this pair barely sees is left for another to see well.
         new = new[values > 0.1 * values[0]]
         found = np.concatenate([found, new])
-        for part, overlap in zip(reach, overlaps, strict=True):
-            overlap -= (covered := part @ new.T) @ covered.T
+        sizes -= [_sizes(own, part @ new.T) for own, part in zip(rows, reach, strict=True)]
         for base in list(selection) if shared else [deepest[place]]:
             selection[base] = [*selection[base], pair]
             yield base, pair
+
+
+def _sizes(rows: Array, directions: Array) -> Array:
+    images = (rows.reshape(-1, len(directions)) @ directions).reshape(len(rows), -1)
+    return np.vecdot(images, images)

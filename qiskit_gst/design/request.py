@@ -108,7 +108,8 @@ def _amplifiers(gate_set: str, fixed_gates: Word, robust: bool, seed: int) -> li
 
 def unitary_target(target: Any, fixed_gates: Iterable[str] | None) -> tuple[GateSet, Layout]:
     """Return the ideal gates of a gate set or an estimate, and the unitaries to design for."""
-    actual = getattr(target, "gate_set", target)
+    # A leakage fit's own gate set has a level more than its target.
+    actual = getattr(target, "_on_target_levels", target)
     if not isinstance(actual, GateSet):
         raise GSTError(
             f"target must be a GateSet or an Estimate, not {type(target).__name__}. "

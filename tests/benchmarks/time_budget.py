@@ -41,11 +41,6 @@ def device(default, factor):
     return default.design.forecast(gate_errors=dict(errors), spam_error=spam).gate_set
 
 
-def miscalibrated(truth, fixed, seed):
-    """Add rotations of up to 0.01 about every axis."""
-    return truth.with_noise(rotation={g: 0.01 for g in truth.gates if g not in fixed}, seed=seed)
-
-
 def forecast_bars(design, shots, truth):
     """The error bars of each free gate's infidelity, and of its rotation angles together."""
     layout = Layout(design.target, design.fixed_gates)
@@ -67,15 +62,18 @@ def infidelity(gate_set, target, name):
     return (d * d - np.vdot(gate_set.gates[name], target.gates[name])) / (d * d + d)
 
 
-def fitted_errors(design, shots, truth, name, count):
-    """The errors of TP fits' infidelities, each on a device with its own miscalibration."""
-    target, fixed, errors = design.target, design.fixed_gates, []
-    for seed in range(count):
-        device = miscalibrated(truth, fixed, seed)
-        counts = simulate(device, design, shots, seed=seed)
-        found = fit(counts, target, model="TP", fixed_gates=fixed).gate_set
-        errors.append(infidelity(found, target, name) - infidelity(device, target, name))
-    return np.array(errors)
+def scatter(design, shots, truth, name, count):
+    """The root mean square error of the infidelity in TP fits, on a miscalibrated device.
+
+    The infidelity's coherent part depends on the gauge, so the fit of exact counts is the truth.
+    """
+    target, fixed = design.target, design.fixed_gates
+    device = truth.with_noise(rotation={g: 0.01 for g in truth.gates if g not in fixed}, seed=0)
+    runs = [(10**10, count), *((shots, seed) for seed in range(count))]
+    datasets = (simulate(device, design, n, seed=seed) for n, seed in runs)
+    fits = (fit(counts, target, model="TP", fixed_gates=fixed).gate_set for counts in datasets)
+    exact, *found = (infidelity(gate_set, target, name) for gate_set in fits)
+    return np.sqrt(np.mean((np.array(found) - exact) ** 2))
 
 
 def main(fits):
@@ -100,11 +98,8 @@ def main(fits):
                     f"{max(r[1] for r in ratios.values()):.2f}"
                 )
                 if count:
-                    errors = [fitted_errors(*play, truth, name, count) for play in plays]
-                    scatter = np.sqrt(np.mean(np.square(errors), axis=1))
-                    line += (
-                        f"; {count} fits ± {scatter[0]:.1e}, ratio {scatter[0] / scatter[1]:.2f}"
-                    )
+                    own, other = (scatter(*play, truth, name, count) for play in plays)
+                    line += f"; {count} fits ± {own:.1e}, ratio {own / other:.2f}"
                 print(line, flush=True)
 
 
