@@ -16,6 +16,8 @@ MAX_BYTES = 100_000_000
 MAX_LINES = 1_000_000
 
 _BLOCK = 2**18
+# The strongest setting of xz needs 65 MiB.
+_XZ_MEMORY = 10**8
 _DAMAGE = (OSError, EOFError, ValueError, OverflowError, RuntimeError, zlib.error, lzma.LZMAError)
 _COMPRESSED = re.compile(rb"\x1f\x8b|BZh[1-9](?:1AY&SY|\x17rE8P\x90)|\xfd7zXZ\0")
 
@@ -112,7 +114,7 @@ def _blocks(content: bytes) -> Iterator[bytes]:
 
 def _xz_blocks(content: bytes) -> Iterator[bytes]:
     """Unlike ``lzma.open``, bound the memory that a header may ask for."""
-    decoder = lzma.LZMADecompressor(memlimit=MAX_BYTES)
+    decoder = lzma.LZMADecompressor(memlimit=_XZ_MEMORY)
     yield decoder.decompress(content, _BLOCK)
     while not decoder.eof:
         if decoder.needs_input:

@@ -189,7 +189,7 @@ def _all_counts(
         with at(record.place):
             rows.append(_counts(record, reading))
     if reading.blanks and not request.sparse:
-        _check_blanks(records, reading, request.source)
+        _check_blanks(records, reading, request)
     if not reading.short:
         return rows
     place = reading.short[0][0]
@@ -208,7 +208,7 @@ def _all_counts(
     return rows
 
 
-def _check_blanks(records: Sequence[CellRow], reading: _Reading, source: str) -> None:
+def _check_blanks(records: Sequence[CellRow], reading: _Reading, request: Request) -> None:
     """Refuse a blank, unless the table shows that it stands for an outcome that never occurred."""
     long_form = "outcome" in records[0].header.roles
     totals = reading.totals | {shots for _, shots in reading.blanks}
@@ -221,9 +221,9 @@ def _check_blanks(records: Sequence[CellRow], reading: _Reading, source: str) ->
     if not doubtful:
         return
     columns = defaultdict(list)
-    for _, header, cells in records:
+    for line, header, cells in records:
         for place in [header.roles["count"]] if "count" in header.roles else header.counts.values():
-            columns[id(header), place].append(cells[place])
+            columns[line if request.unit == "column" else (id(header), place)].append(cells[place])
     # A count dictionary holds no zeros, and pandas writes a column with a gap as 500.0.
     if not any(re.fullmatch("0([.,]0)?", cell) for cells in columns.values() for cell in cells):
         gapped = [[*filter(None, cells)] for cells in columns.values() if not all(cells)]
@@ -231,8 +231,9 @@ def _check_blanks(records: Sequence[CellRow], reading: _Reading, source: str) ->
             return
         if len(totals) > 2 and all(gapped):
             warn(
-                f"{source}, {doubtful[0]}: In {len(doubtful)} row(s) a blank count is read as 0. "
-                "The rows differ in their shots, so that cannot be checked: add a 'shots' column."
+                f"{request.source}, {doubtful[0]}: In {len(doubtful)} row(s) a blank count is read "
+                "as 0. The rows differ in their shots, so that cannot be checked: add a 'shots' "
+                "column."
             )
             return
     raise PlacedError(f"{doubtful[0]}: {_BLANK}")

@@ -52,7 +52,8 @@ def split_data_sets(
         source: Names the file in messages.
     """
     names: list[tuple[str, ...]] = [()] * len(circuits)
-    titles, doubtful = [], []
+    titles: list[str] = []
+    doubtful = []
     for title in sorted(columns, key=lambda title: _rank(title, columns[title])):
         keys = list(zip(names, circuits, strict=True))
         cells = _filled_down(columns[title], keys)
@@ -74,10 +75,11 @@ def split_data_sets(
     if not titles:
         return read(range(len(circuits)), titles)
     members = defaultdict(list)
+    order = [titles.index(title) for title in columns if title in titles]
     for index, name in enumerate(names):
-        members["/".join(name)].append(index)
+        members["/".join(name[k] for k in order)].append(index)
     parts = {name: Part(source, partial(read, rows, titles)) for name, rows in members.items()}
-    return Choices(parts, f"its column {listing(title[:40] for title in titles)}")
+    return Choices(parts, f"its column {listing(titles[k][:40] for k in order)}")
 
 
 def _rank(title: str, cells: Sequence[str]) -> tuple[bool, bool, int, bool]:
@@ -130,4 +132,4 @@ def _is_count_up(title: str, cells: Sequence[str]) -> bool:
     if not all(cell.isdecimal() and len(cell) < 12 for cell in cells):
         return False
     steps = sum(after == before + 1 for before, after in pairwise(map(int, cells)))
-    return steps > len(cells) / 2
+    return steps > len(cells) / 2 or steps == len(cells) - 1

@@ -22,7 +22,7 @@ def as_records(value: Any) -> list[dict[str, Any]] | None:
         if isinstance(value.get("columns"), list) or isinstance(value.get("index"), list):
             return _from_split(value)
         if "schema" in value and _are(value["data"], dict):
-            return [{_title(k): v for k, v in row.items()} for row in value["data"]]
+            return _upright([{_title(k): v for k, v in row.items()} for row in value["data"]])
     if is_flat(value) and not any(isinstance(v, dict) for v in value.values()):
         return _from_lists(value) if _are(value.values(), list) else [value]
     if _are(value.values(), list) and "counts" in value and {"circuit", "sequence"} & {*value}:
@@ -70,8 +70,8 @@ def _are_columns(value: dict[str, Any], first: dict[str, Any]) -> bool:
     if len(value) > MAX_COLUMNS:
         return False
     roles = {role(key): column for key, column in value.items()}
-    if "circuit" in roles:
-        return any(isinstance(cell, str | list) for cell in roles["circuit"].values())
+    if circuits := roles.get("circuit", value.get("index")):
+        return any(isinstance(cell, str | list) for cell in circuits.values())
     if "count" in roles and len(value) > 1:
         return all(column.keys() == first.keys() for column in value.values()) and all(
             map(is_counts, roles["count"].values())
@@ -110,7 +110,16 @@ def _from_split(value: dict[str, Any]) -> list[dict[str, Any]]:
     rows = [dict(zip(titles, row, strict=True)) for row in data]
     if not isinstance(index, list):
         return rows
-    outcomes = index and all(isinstance(k, str) and _DIGITS.fullmatch(k) for k in index)
-    if outcomes and not any(map(is_flat, rows)):
-        return _from_columns(dict(zip(index, rows, strict=True)))  # The circuits are the columns.
-    return [{INDEX: label} | row for label, row in zip(index, rows, strict=True)]
+    return _upright([{INDEX: label} | row for label, row in zip(index, rows, strict=True)])
+
+
+def _upright(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Turn a frame that has a column for each circuit, and its outcomes as the index."""
+    index = [row.get(INDEX) for row in rows]
+    if not all(isinstance(k, str) and _DIGITS.fullmatch(k) for k in index):
+        return rows
+    if any(is_flat(row) or not is_counts(row) for row in rows):
+        return rows
+    if len(set(index)) < len(index):
+        raise GSTError("An outcome is given twice. Give each outcome once.")
+    return _from_columns({row[INDEX]: {k: v for k, v in row.items() if k} for row in rows})

@@ -5,7 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import islice, takewhile
+from dataclasses import replace
+from itertools import islice, pairwise, takewhile
 from typing import NamedTuple
 
 from qiskit_gst.exceptions import GSTError
@@ -82,8 +83,13 @@ def read_table(lines: Sequence[str], table: Table, request: Request) -> Found:
     """Read the table that ``find_table`` found."""
     start, delimiter, sideways = table
     rows = _rows(lines, start, delimiter)
+    if request.unit == "row" and _is_stacked(_titles(rows[0][1], delimiter)):
+        # In a workbook, pandas merges the cells of one circuit.
+        for (_, above), (_, cells) in pairwise(rows):
+            if above and any(cells) and not cells[0]:
+                cells[0] = above[0]
     if sideways:
-        return read_cells(_turned(rows), request, delimiter)
+        return read_cells(_turned(rows), replace(request, unit="column"), delimiter)
     placed = [(f"{request.unit} {number}", cells) for number, cells in rows]
     return read_cells(placed, request, delimiter, lines[:start])
 
@@ -126,10 +132,11 @@ def read_cells(
     raw = first.first_qubit_left is None and not any(re.search("[0-9]:[p0-9]", k) for k in spelled)
 
     def finish(found: list[Row]) -> Rows:
-        found = _unlisted(found)
+        whole = padded(_unlisted(found)) if numbers else _unlisted(found)
         return Rows(
-            padded(found) if numbers else found,
+            _without_zeros(whole) if "outcome" in first.roles else whole,
             first.first_qubit_left,
+            {outcome for row in whole for outcome in row.counts},
             raw=raw,
             dictionaries="dictionary" in first.roles,
         )
@@ -148,6 +155,12 @@ def _turned(rows: Sequence[tuple[int, list[str]]]) -> list[tuple[str, list[str]]
     columns = [[cells[k] for _, cells in filled] for k in range(width)]
     columns[0][0] = "circuit"
     return [(f"column {k}", cells) for k, cells in enumerate(columns, 1)]
+
+
+def _without_zeros(rows: Sequence[Row]) -> Sequence[Row]:
+    """Drop the row of an outcome that never occurred, which is no circuit without counts."""
+    played = {row.circuit for row in rows if any(row.counts.values())}
+    return [row for row in rows if any(row.counts.values()) or row.circuit not in played]
 
 
 def _unlisted(rows: list[Row]) -> list[Row]:

@@ -4,7 +4,7 @@ import csv
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from datetime import date, time
 from io import BytesIO, StringIO
@@ -17,9 +17,11 @@ from qiskit_gst.io.counts.numbers import number_text
 
 # A cell takes two or three. Parsing costs time and memory by the element, not by the byte.
 MAX_ELEMENTS = 5_000_000
-# The rectangles that the sheets span, blanks included.
-MAX_CELLS = 20_000_000
+# The rectangles that the sheets fill, blanks included. An empty row counts for a fifth.
+MAX_CELLS = 5_000_000
 _LONGEST_CELL = 32_767
+_LAST_ROW = 2**20
+_FAR_ROW = re.compile(rb'<row r="[0-9]{8}')
 
 
 def is_workbook(archive: zipfile.ZipFile) -> bool:
@@ -47,7 +49,10 @@ def sheet_lines(archive: zipfile.ZipFile) -> dict[str, list[str]]:
             f"This workbook is damaged, or is no workbook: {error!s:.100}. Save it again, or save "
             "the sheet as CSV."
         ) from None
-    return {name: _lines(rows) for name, rows in sheets.items() if any(map(any, rows))}
+    # Each is as long as its last row's number.
+    if sum(max(rows, default=0) for rows in sheets.values()) > MAX_LINES:
+        raise too_many_lines()
+    return {name: _lines(rows) for name, rows in sheets.items() if rows}
 
 
 def workbook_bytes(rows: Iterable[Sequence[str | float | None]]) -> bytes:
@@ -79,11 +84,11 @@ def _stored(value: str | float | None) -> str | float | None:
 def _check_elements(archive: zipfile.ZipFile) -> None:
     elements = 0
     for name in filter(_is_xml, set(archive.namelist())):
-        rows = 0
+        rows, tail = 0, b""
         for block in member_blocks(archive, name):
             elements += block.count(b"<") - block.count(b"</")
-            rows += block.count(b"<row")
-            if rows > MAX_LINES:
+            rows, tail = rows + (tail + block).count(b"<row"), block[-3:]
+            if rows > MAX_LINES or _FAR_ROW.search(block):
                 raise too_many_lines()
             if elements > MAX_ELEMENTS:
                 raise _too_many_cells()
@@ -110,7 +115,8 @@ def _repacked(archive: zipfile.ZipFile) -> BytesIO:
     return content
 
 
-_Sheets = dict[str, list[list[str]]]
+# The rows that are not empty, by their index.
+_Sheets = dict[str, dict[int, list[str]]]
 
 
 def _read(content: BytesIO, *, computed: bool) -> tuple[_Sheets, list[tuple[str, int, int]]]:
@@ -118,26 +124,27 @@ def _read(content: BytesIO, *, computed: bool) -> tuple[_Sheets, list[tuple[str,
     from openpyxl import load_workbook  # Slow to import.
 
     sheets: _Sheets = {}
-    formulas, cells, allowance = [], 0, Allowance()
+    formulas, cells, allowance = [], 0.0, Allowance()
     book = load_workbook(content, read_only=True, data_only=computed, keep_links=False)
     with closing(book):
         for sheet in book.worksheets:
             # Its declared size may be anything.
             sheet.reset_dimensions()
-            rows, width, before = sheets.setdefault(str(sheet.title), []), 1, cells
-            for number, row in enumerate(sheet.iter_rows()):
-                if number >= MAX_LINES:
-                    raise too_many_lines()
-                texts = list(_texts(row, computed, allowance))
-                formulas += [
-                    (str(sheet.title), len(rows), k)
-                    for k, text in enumerate(texts)
-                    if text.startswith("=") and row[k].data_type == "f"
-                ]
-                rows.append(texts)
-                width = max(width, len(row))
-                if (cells := before + width * len(rows)) > MAX_CELLS:
+            name, rows, width = str(sheet.title), {}, 0
+            for index, row in enumerate(sheet.iter_rows()):
+                # LibreOffice may end a sheet with an empty row at the very bottom.
+                cells += max(len(row), width) if row else 0.2
+                if cells > MAX_CELLS:
                     raise _too_many_cells()
+                if row and any(texts := list(_texts(row, computed, allowance))):
+                    formulas += [(name, index, k) for k, c in enumerate(row) if c.data_type == "f"]
+                    cells += len(rows) * max(len(row) - width, 0)
+                    rows[index], width = texts, max(width, len(row))
+                if index >= (MAX_LINES if index in rows else _LAST_ROW):
+                    raise too_many_lines()
+            if cells > MAX_CELLS:
+                raise _too_many_cells()
+            sheets[name] = rows
     return sheets, formulas
 
 
@@ -162,18 +169,21 @@ def _texts(row: Sequence[Any], computed: bool, allowance: Allowance) -> Iterator
 def _put_values(sheets: _Sheets, formulas: Iterable[tuple[str, int, int]], values: _Sheets) -> None:
     """Replace formulas by their stored results. One with none stays, and is refused as a count."""
     for name, row, column in formulas:
-        sheets[name][row][column] = values[name][row][column] or sheets[name][row][column]
+        if row in values[name] and values[name][row][column]:
+            sheets[name][row][column] = values[name][row][column]
 
 
-def _lines(rows: Sequence[Sequence[str]]) -> list[str]:
-    width = max((k + 1 for row in rows for k, cell in enumerate(row) if cell), default=0)
-    text = StringIO()
+def _lines(rows: Mapping[int, Sequence[str]]) -> list[str]:
+    width = max(k + 1 for row in rows.values() for k, cell in enumerate(row) if cell)
+    text, written = StringIO(), 0
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    for row in rows:
+    for index, row in rows.items():
+        text.write("\n" * (index - written))
+        written = index + 1
         cells = [re.sub(r"[\t\r\n]", " ", cell) if cell else "" for cell in row[:width]]
-        if any(cells[1:]) or (cells and cells[0].startswith('"')):
+        if any(cells[1:]) or cells[0].startswith('"'):
             writer.writerow(cell for cell, _ in zip_longest(cells, range(width), fillvalue=""))
         else:
             # A whole line of a text file may have been pasted into the first column.
-            text.write("".join(cells) + "\t" * (width - 1) * any(cells) + "\n")
+            text.write("".join(cells) + "\t" * (width - 1) + "\n")
     return text.getvalue().split("\n")

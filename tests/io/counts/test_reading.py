@@ -17,17 +17,6 @@ TABLE = "circuit,0,1\n{},100,0\nGx(Gy)^2,40,60\n"
 JSON = '{"{}": {"0": 100},\n"Gx(Gy)^2": {"1": 60, "0": 40}}\n'
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("reading") / "counts.dat"
-
-    def read(content, **options):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_dataset(path, **options)
-
-    return read
-
-
 @pytest.mark.parametrize(
     "content",
     [
