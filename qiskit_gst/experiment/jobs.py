@@ -12,6 +12,7 @@ from qiskit.transpiler import Target
 from qiskit_ibm_runtime import IBMBackend
 
 from qiskit_gst.core.basis import Array
+from qiskit_gst.design.budget import JOB_OPERATIONS
 from qiskit_gst.devices.backends import default_repetition_delay
 from qiskit_gst.exceptions import GSTError
 
@@ -21,7 +22,7 @@ MAX_INSTRUCTIONS = 26_800_000
 MAX_SECONDS = 3 * 3600
 JOB_OVERHEAD = 2.0
 # Ours. An operation takes about 50 bytes of QPY, and ten times that while the job is encoded.
-MAX_OPERATIONS = 900_000
+MAX_OPERATIONS = JOB_OPERATIONS
 
 # An upper bound on IBM's count of control instructions: for an operation, and for a shot.
 _HEAVIEST, _EACH_SHOT = 17, 50
