@@ -17,21 +17,27 @@ from qiskit_gst.design.collapses import (
     collapse_germs,
 )
 from qiskit_gst.design.completeness import fiducial_gaps, germ_gaps
-from qiskit_gst.design.depths import Plaquette, depth_ladder, useful_depth
+from qiskit_gst.design.depths import Plaquette, checked_depth, depth_ladder, useful_depth
 from qiskit_gst.design.fiducials import Side
+from qiskit_gst.design.leakage_circuits import with_leakage_blocks
 from qiskit_gst.design.request import Search, Words, circuit_blocks, fiducials_and_germs
 from qiskit_gst.exceptions import GSTError, warn
 from qiskit_gst.forward.layout import Layout
+from qiskit_gst.forward.level_layout import leaky_qubits
 
 
 class Circuits(NamedTuple):
-    """The parts of a ``Design`` that decide what is played."""
+    """The parts of a ``Design`` that decide what is played.
+
+    The blocks for leakage, if there are any, are those from ``leakage_start`` on.
+    """
 
     preps: Words
     meas: Words
     germs: Words
     depths: tuple[int, ...]
     blocks: tuple[Plaquette, ...]
+    leakage_start: int | None = None
 
     @property
     def sequences(self) -> tuple[GateSequence, ...]:
@@ -47,11 +53,19 @@ class Blueprint:
         ideal: The target.
         layout: The gates to design for, which differ from it if they came from an estimate.
         request: The search for the fiducials, and for the germs of the unitary gates.
+        leakage: Whether to add the circuits that measure leakage, or their greatest depth.
     """
 
     ideal: GateSet
     layout: Layout
     request: Search
+    leakage: bool | int = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.leakage, bool):
+            checked_depth(self.leakage, "leakage, unless it is True or False,")
+        if self.leakage:
+            leaky_qubits(self.ideal)  # Refuses other gate sets before any search.
 
     def at_depths(
         self,
@@ -67,15 +81,19 @@ class Blueprint:
         depths = tuple(sorted({min(depth, max(stops.values(), default=1)) for depth in depths}))
         own = tuple(stops.pop(germ) for germ in germs)
         blocks = circuit_blocks(self.request, own, depths, reduction, fraction)
-        return self._completed(blocks, stops, depths, reduction is not None)
+        circuits = self._completed(blocks, stops, depths, reduction is not None)
+        return self._with_leakage(circuits, blocks)
 
-    def around(self, blocks: tuple[Plaquette, ...], ceiling: int) -> Circuits:
-        """Complete the circuits that a time budget chose for the unitary gates."""
+    def around(
+        self, needed: tuple[Plaquette, ...], ceiling: int, blocks: tuple[Plaquette, ...]
+    ) -> Circuits:
+        """Complete the ``blocks`` that a time budget chose, which hold the ``needed`` ones."""
         depths = depth_ladder(ceiling, 2, None)
         stops = dict.fromkeys(self._collapse_germs, min(COLLAPSE_DEPTH, ceiling))
         circuits = self._completed(blocks, stops, depths, True)
         reached = max(len(germ) * power for germ, power, _ in circuits.blocks)
-        return circuits._replace(depths=depths[: bisect_left(depths, reached) + 1])
+        depths = depths[: bisect_left(depths, reached) + 1]
+        return self._with_leakage(circuits._replace(depths=depths), needed)
 
     @one_blas_thread()
     def warn_of_gaps(self) -> None:
@@ -93,6 +111,14 @@ class Blueprint:
     def _collapse_germs(self) -> Words:
         given = self.request.germs is not None
         return self.request.collapse_germs if given else collapse_germs(self.layout)
+
+    def _with_leakage(self, circuits: Circuits, known: tuple[Plaquette, ...]) -> Circuits:
+        """Add the circuits that best measure leakage, beside the ``known`` ones."""
+        if self.leakage is False:
+            return circuits
+        preps, meas, germs, depths, blocks, _ = circuits
+        joined, depths = with_leakage_blocks(self.layout, preps, meas, known, depths, self.leakage)
+        return Circuits(preps, meas, germs, depths, blocks + joined[len(known) :], len(blocks))
 
     def _completed(
         self,

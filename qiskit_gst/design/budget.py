@@ -224,16 +224,18 @@ class _Spender:
         lowest = min(ceiling, max(_LOWEST_CEILING, *map(len, self._germs), 1))
         while ceiling > lowest and self._rough_shots(ceiling) < (self._shots or FEWEST_SHOTS):
             ceiling = max(2 ** ((ceiling - 1).bit_length() - 1), lowest)
-        clock, around = self._clock, self.task.blueprint.around
+        clock, blueprint = self._clock, self.task.blueprint
         # Further circuits will halve the shots. Rounding lets like budgets share a search.
         shots = 2.0 ** floor(log2(self._shots or max(self._rough_shots(ceiling) / 2, FEWEST_SHOTS)))
         layer_time = self._players * clock.job_overhead / clock.job_layers / shots
         search = partial(allocate, self._request, self.outlook)
         allocation = search(ceiling, layer_time, self._shots is not None)
-        count = self._best_count(allocation, around(allocation.blocks(0), ceiling).sequences)
+        around = partial(blueprint.around, needed := allocation.blocks(0), ceiling)
+        count = self._best_count(allocation, around(needed).sequences)
         for share in (1, 0.9, 0.6, 0):
-            yield around(allocation.blocks(int(share * count)), ceiling)
-        yield around(search(lowest, layer_time, self._shots is not None).blocks(0), lowest)
+            yield around(allocation.blocks(int(share * count)))
+        needed = search(lowest, layer_time, self._shots is not None).blocks(0)
+        yield blueprint.around(needed, lowest, needed)
 
     @property
     def _germs(self) -> tuple[Word, ...]:

@@ -14,6 +14,8 @@ MAX_DEPTH = 10**9
 MAX_DEPTHS = 64
 # Where "auto" stops for gates that report little or no error.
 AUTO_CEILING = 8192
+# By the number of qubits.
+DEFAULT_DEPTHS = {1: 256, 2: 32}
 
 # A germ, its power, and the fiducial pairs around it. None stands for all of them.
 Plaquette = tuple[Word, int, tuple[int, ...] | None]

@@ -3,13 +3,13 @@
 import json
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
 from qiskit_gst.core import checks
 from qiskit_gst.core.gate_set import GateSet, branches
-from qiskit_gst.core.sequences import GateSequence, Word, as_word
+from qiskit_gst.core.sequences import GateSequence, Word
 from qiskit_gst.core.serialization import Serializable
 from qiskit_gst.core.threads import one_blas_thread
 from qiskit_gst.design.blueprint import Blueprint, Circuits, distinct_sequences
@@ -17,21 +17,22 @@ from qiskit_gst.design.budget import Clock, Task, Workload, checked_seconds, spe
 from qiskit_gst.design.completeness import DesignCheck, check_design
 from qiskit_gst.design.depths import (
     AUTO_CEILING,
+    DEFAULT_DEPTHS,
     Plaquette,
     checked_depth,
     depth_ladder,
 )
+from qiskit_gst.design.encoding import decode_circuits, decode_gate_set, encode_circuits
 from qiskit_gst.design.error_rates import decay_rates, error_rates
-from qiskit_gst.design.fiducials import Side, known_gates
 from qiskit_gst.design.forecast import (
     Forecast,
     assumed_errors,
     assumed_gate_set,
     forecast_design,
 )
+from qiskit_gst.design.leakage_circuits import leakage_forecast
 from qiskit_gst.design.pairs import REDUCTIONS
 from qiskit_gst.design.request import (
-    MAX_CIRCUITS,
     Search,
     Words,
     germ_limits,
@@ -73,6 +74,7 @@ class Design(Serializable):
     germs: Words
     depths: tuple[int, ...]
     _blocks: tuple[Plaquette, ...]
+    _leakage_start: int | None = field(default=None, kw_only=True)
     # The gates that were designed for. They differ from the target if they came from an estimate.
     _unitaries: GateSet
     shots: int | None = None
@@ -96,6 +98,7 @@ class Design(Serializable):
         backend: Any = None,
         physical_qubits: Iterable[int] | None = None,
         gate_errors: Mapping[str, float] | None = None,
+        leakage: bool | int = False,
         time_budget: float | None = None,
         gate_durations: Mapping[str, float] | float | None = None,
         shot_overhead: float | None = None,
@@ -127,6 +130,8 @@ class Design(Serializable):
                 its durations ``time_budget``.
             physical_qubits: The backend's qubits that the gates act on.
             gate_errors: Average gate infidelities by gate name, which override the backend's.
+            leakage: Add the deep circuits that measure leakage. A number is their greatest depth.
+                ``max_depth`` is then 256 on a qubit and 32 on a pair, unless it is given.
             time_budget: Seconds of processor time. It chooses the depths, the circuits and
                 ``shots``, and ``max_depth`` is then only a ceiling. The rest serve it alone.
             gate_durations: Seconds by gate name, or for every free gate. Default: the backend's.
@@ -143,7 +148,7 @@ class Design(Serializable):
         checks.no_more_options(unknown, "Design.create")
         ideal, layout = unitary_target(target, fixed_gates)
         request = Search.checked(layout, prep_fiducials, meas_fiducials, germs, seed)
-        blueprint, shots = Blueprint(ideal, layout, request), None
+        blueprint, shots = Blueprint(ideal, layout, request, leakage), None
         fraction = _checked_fraction(pair_reduction, pair_fraction)
         limits = germ_limits(germ_depths, layout)
         rates = error_rates(layout, backend, physical_qubits, gate_errors)
@@ -167,12 +172,17 @@ class Design(Serializable):
             )
         else:
             decay = decay_rates(request.layout(), rates) if auto else None
-            ladder = depth_ladder(
-                AUTO_CEILING if auto and depths is None else deepest, depth_base, depths
-            )
+            if deepest is None and depths is None and (auto or leakage):
+                deepest = AUTO_CEILING if auto else DEFAULT_DEPTHS[ideal.num_qubits or 1]
+            ladder = depth_ladder(deepest, depth_base, depths)
             circuits = blueprint.at_depths(ladder, limits, decay, pair_reduction, fraction)
         blueprint.warn_of_gaps()
-        return _built(blueprint, circuits, shots)
+        return cls._of(ideal, layout, circuits, shots)
+
+    @property
+    def leakage(self) -> bool:
+        """Whether the design has the circuits that measure leakage."""
+        return self._leakage_start is not None
 
     @cached_property
     def sequences(self) -> tuple[GateSequence, ...]:
@@ -184,7 +194,7 @@ class Design(Serializable):
         """Report the spans and the amplified directions, and name what is missing."""
         layout = Layout(self._unitaries, self.fixed_gates)
         fiducials = self.prep_fiducials, self.meas_fiducials
-        return check_design(layout, *fiducials, self.germs, self._blocks)
+        return check_design(layout, *fiducials, self.germs, self._blocks[: self._leakage_start])
 
     @one_blas_thread()
     def forecast(
@@ -196,6 +206,9 @@ class Design(Serializable):
         gate_errors: Mapping[str, float] | None = None,
         spam_error: float | None = None,
         gate_set: GateSet | None = None,
+        leakage: bool | float | Mapping[str, float] | None = None,
+        seepage: float | Mapping[str, float] | None = None,
+        outcomes: int = 2,
         **unknown: Any,
     ) -> Forecast:
         """Predict the experiment's size and each gate's error bars, before anything is run.
@@ -211,6 +224,10 @@ class Design(Serializable):
             gate_errors: Average gate infidelities by gate name, which override the backend's.
             spam_error: The chance that the empty circuit gives a wrong outcome.
             gate_set: A noisy gate set to assume instead, such as an earlier estimate's.
+            leakage: Forecast a fit with leakage, at this rate L1 or these by gate. True is 0.0002.
+                Default: True if the design is for leakage.
+            seepage: Its rate L2, or one for each gate. Default: 0.0005.
+            outcomes: 3 if the readout tells the leaked level apart.
             unknown: Refused.
         """
         checks.no_more_options(unknown, "Design.forecast")
@@ -237,7 +254,13 @@ class Design(Serializable):
                     "gate_set must have the dimension, gates, preparations, measurements and "
                     f"outcomes of the design's target, {self.target!r}."
                 )
-        return forecast_design(layout, self.sequences, gate_set, shots)
+        leakage = self.leakage if leakage is None else leakage
+        if leakage is False and (seepage is not None or outcomes != 2):
+            raise GSTError("seepage and outcomes apply only with leakage.")
+        forecast = forecast_design(layout, self.sequences, gate_set, shots)
+        if leakage is False:
+            return forecast
+        return leakage_forecast(forecast, layout, self.sequences, shots, leakage, seepage, outcomes)
 
     def __hash__(self) -> int:
         return hash((self.prep_fiducials, self.meas_fiducials, self._blocks))
@@ -274,45 +297,29 @@ class Design(Serializable):
 
     def _encode(self) -> dict[str, Any]:
         same = self._unitaries == self.target
+        words = self.prep_fiducials, self.meas_fiducials, self.germs
         return {
             "target": self.target._encode(),
             "unitaries": None if same else self._unitaries._encode(),
             "fixed_gates": list(self.fixed_gates),
-            "prep_fiducials": list(map(list, self.prep_fiducials)),
-            "meas_fiducials": list(map(list, self.meas_fiducials)),
-            "germs": list(map(list, self.germs)),
-            "depths": list(self.depths),
             "shots": self.shots,
-            # Pair k is preparation fiducial k // M with measurement fiducial k % M, of M.
-            "bases": [
-                {
-                    "germ": list(germ),
-                    "power": power,
-                    "pairs": None if pairs is None else list(pairs),
-                }
-                for germ, power, pairs in self._blocks
-            ],
-        }
+        } | encode_circuits(Circuits(*words, self.depths, self._blocks, self._leakage_start))
 
     @classmethod
     def _decode(cls, value: dict[str, Any]) -> Self:
-        target = _with_defaults(GateSet._decode(value["target"]), value)
-        layout = Layout(target, value["fixed_gates"])
-        preps = Side(layout, True).accept(value["prep_fiducials"], "the saved design")
-        meas = Side(layout, False).accept(value["meas_fiducials"], "the saved design")
-        if (len(preps), len(meas)) != (len(value["prep_fiducials"]), len(value["meas_fiducials"])):
-            raise GSTError("The saved Design is damaged: it lists a fiducial twice.")
-        if len(value["bases"]) * len(preps) * len(meas) > MAX_CIRCUITS:
-            raise GSTError(f"The saved Design is past the limit of {MAX_CIRCUITS:,} circuits.")
-        germs = tuple(map(as_word, value["germs"]))
-        depths = depth_ladder(None, 2, value["depths"])
-        blocks = tuple(_block(base, len(preps) * len(meas), depths[-1]) for base in value["bases"])
-        for germ in [*germs, *(block[0] for block in blocks)]:
-            known_gates(germ, layout, "the saved design")
-        unitaries = GateSet._decode(value["unitaries"]) if value["unitaries"] else target
-        unitaries = _with_defaults(unitaries, value)
+        target = decode_gate_set(value, "target")
+        unitaries = decode_gate_set(value, "unitaries") if value["unitaries"] else target
+        layout = Layout(unitaries, value["fixed_gates"])
         shots = None if value.get("shots") is None else checks.whole_number(value["shots"], "shots")
-        return cls(target, layout.fixed_gates, preps, meas, germs, depths, blocks, unitaries, shots)
+        if _shape(unitaries) != _shape(target):
+            raise GSTError("The saved Design is damaged: its two gate sets differ in shape.")
+        return cls._of(target, layout, decode_circuits(value, layout), shots)
+
+    @classmethod
+    def _of(cls, target: GateSet, layout: Layout, circuits: Circuits, shots: int | None) -> Self:
+        preps, meas, germs, depths, blocks, start = circuits
+        parts = layout.fixed_gates, preps, meas, germs, depths, blocks, layout.target
+        return cls(target, *parts, shots, _leakage_start=start)
 
 
 def designs_within(
@@ -322,6 +329,7 @@ def designs_within(
     *,
     max_depth: int | None = None,
     seed: checks.Seed = None,
+    leakage: bool | int = False,
     shots: int | None = None,
     exact_time: Callable[[tuple[Design, ...], int], float] | None = None,
 ) -> tuple[Design, ...]:
@@ -335,6 +343,7 @@ def designs_within(
         clock: What the processor charges.
         max_depth: A ceiling on the depth.
         seed: Varies the search.
+        leakage: As in :meth:`Design.create`.
         shots: The shots, if they are not to be chosen.
         exact_time: The time of some designs and shots, where ``clock`` only estimates it.
 
@@ -349,41 +358,17 @@ def designs_within(
         loads = [load for load, own in zip(workloads, keys, strict=True) if own == key]
         ideal, layout = unitary_target(loads[0].target, loads[0].fixed_gates)
         request = Search.checked(layout, None, None, None, seed)
-        tasks.append(Task(Blueprint(ideal, layout, request), loads))
+        tasks.append(Task(Blueprint(ideal, layout, request, leakage), loads))
 
     def designs(circuits: Sequence[Circuits], shots: int) -> tuple[Design, ...]:
-        built = [_built(task.blueprint, c, shots) for task, c in zip(tasks, circuits, strict=True)]
+        built = [
+            Design._of(blueprint.ideal, blueprint.layout, own, shots)
+            for (blueprint, _), own in zip(tasks, circuits, strict=True)
+        ]
         return tuple(built[distinct.index(key)] for key in keys)
 
     time = (lambda circuits, n: exact_time(designs(circuits, n), n)) if exact_time else None
     return designs(*spend(seconds, tasks, clock, deepest, shots, time))
-
-
-def _built(blueprint: Blueprint, circuits: Circuits, shots: int | None) -> Design:
-    layout = blueprint.layout
-    return Design(blueprint.ideal, layout.fixed_gates, *circuits, layout.target, shots)
-
-
-def _block(base: dict[str, Any], pair_count: int, deepest: int) -> Plaquette:
-    germ, power, pairs = as_word(base["germ"]), checked_depth(base["power"], "power"), base["pairs"]
-    if pairs is not None:
-        pairs = tuple(checks.whole_number(pair, "A fiducial pair", minimum=0) for pair in pairs)
-    if len(germ) * power > deepest or max(pairs or [0]) >= pair_count:
-        raise GSTError("The saved Design is damaged: a circuit lies outside its depths or pairs.")
-    return germ, power, pairs
-
-
-def _with_defaults(gate_set: GateSet, saved: dict[str, Any]) -> GateSet:
-    """Put first the preparation and the measurement that no fiducial names.
-
-    Format 1 loses the order of a gate set if its keys are sorted.
-    """
-    named = {name for word in saved["prep_fiducials"] + saved["meas_fiducials"] for name in word}
-    preparations, measurements = (
-        dict(sorted(natives.items(), key=lambda item: item[0] in named))
-        for natives in (gate_set.preparations, gate_set.measurements)
-    )
-    return GateSet({**gate_set.gates, **gate_set.instruments}, preparations, measurements)
 
 
 def _shape(gate_set: GateSet) -> tuple[Any, ...]:

@@ -128,6 +128,12 @@ def test_an_exact_time_has_the_last_word(shots):
     assert design.shots == shots if shots else exact([design], design.shots + 1) > 30
 
 
+def test_the_circuits_for_leakage_are_paid_for_too():
+    design, plain = within(30, leakage=True), within(30)
+    assert (design.leakage, design.depths[-1]) == (True, 2 * plain.depths[-1])
+    assert seconds_of(design, design.shots) <= 30 < seconds_of(design, design.shots + 1)
+
+
 def test_with_every_gate_fixed_all_goes_to_spam():
     design = Design.create(XY, fixed_gates=["x", "y"], time_budget=1, shot_overhead=1e-4)
     assert (design.depths, design.shots) == ((1,), 10_000 // len(design.sequences))

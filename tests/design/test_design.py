@@ -176,6 +176,17 @@ def test_a_damaged_design_is_refused(changes):
         Design.__json_decode__(saved_design(**changes))
 
 
+def test_a_design_for_leakage_adds_deep_circuits_and_remembers_them():
+    design, plain = default_design("ibm", max_depth=None, leakage=True), default_design("ibm")
+    assert (design.leakage, plain.leakage, design.depths[-1]) == (True, False, 4096)
+    assert set(plain.sequences) < set(design.sequences)
+    assert design.check() == plain.check()
+    assert Design.__json_decode__(json.loads(json.dumps(design.__json_encode__()))) == design
+    bars = [d.error_bars.leakage_std for d in (design.forecast(), plain.forecast(leakage=True))]
+    assert (bars[0] < bars[1] / 2).all()
+    assert "leakage" not in design.forecast(leakage=False).error_bars
+
+
 def test_summary():
     design = default_design("ibm")
     text = str(design)
@@ -244,6 +255,7 @@ def test_a_gate_far_from_any_unitary_is_refused():
         ({"max_length": 4}, "max_length"),
         ({"fixed_gates": ["z"]}, "'z'"),
         ({"seed": -1}, "seed"),
+        ({"leakage": "yes"}, "leakage"),
         ({"depth_base": 1}, "depth_base"),
         ({"depth_base": float("nan")}, "depth_base"),
         ({"depth_base": 1.0001, "max_depth": 10**6}, "more than 64 depths"),

@@ -149,6 +149,7 @@ def test_bad_physical_qubits(design, backend, qubits):
         ({"shots": 0}, "shots"),
         ({"spam_error": 2}, "spam_error"),
         ({"noise": 0.1}, "noise"),
+        ({"seepage": 1e-3}, "only with leakage"),
         ({"gate_set": TARGET, "spam_error": 0.1}, "already holds"),
         ({"gate_set": target_and_fixed("xy")[0]}, "design's target"),
         ({"gate_set": "noisy"}, "GateSet"),
