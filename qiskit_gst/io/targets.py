@@ -43,9 +43,9 @@ def _target(value: Any, data_labels: Sequence[str] | None) -> GateSet:
     fields = value if isinstance(value.get("gates"), dict) else {"gates": value}
     if others := sorted(fields.keys() - {"gates", "qubit_labels"}):
         raise GSTError(f"Unknown field {listing(others)}. A target has gates and qubit_labels.")
-    gates = fields["gates"]
-    if isinstance(gates, Repeated):
+    if isinstance(fields["gates"], Repeated):
         raise GSTError("A gate is defined twice. Keep one definition.")
+    gates = {k: v.strip() if isinstance(v, str) else v for k, v in fields["gates"].items()}
     given = {k: _by_matrices(k, gate) for k, gate in gates.items() if not isinstance(gate, str)}
     matrices = {k: next(iter(v.values())) if isinstance(v, dict) else v for k, v in given.items()}
     labels = _labels(fields.get("qubit_labels"), data_labels, gates, matrices)

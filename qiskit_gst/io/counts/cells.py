@@ -1,19 +1,26 @@
 """From the cells of a file's rows to their counts."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 from qiskit_gst.core.checks import listing
 from qiskit_gst.exceptions import GSTError, warn
-from qiskit_gst.io.counts.columns import GIVE_COLUMNS, Header, checked_outcome
+from qiskit_gst.io.counts.columns import GIVE_COLUMNS, Header, checked_outcome, role
 from qiskit_gst.io.counts.contexts import other_columns, split_data_sets
 from qiskit_gst.io.counts.dictionaries import parse_dictionary, with_shots
-from qiskit_gst.io.counts.numbers import decimal_mark, is_numeric, parse_count, shows_mark
+from qiskit_gst.io.counts.numbers import (
+    decimal_mark,
+    is_numeric,
+    parse_count,
+    plain_digits,
+    shows_mark,
+)
 from qiskit_gst.io.counts.parts import Choices, Found, Part, Request, Row, Rows
 from qiskit_gst.io.counts.source import PlacedError, at
 from qiskit_gst.io.counts.times import Times, read_times
@@ -90,10 +97,11 @@ def _by_columns(
         own, seconds = [records[k] for k in indices], times().seconds
         counts = _all_counts(own, _Reading(mark(), _are_fractions(own, mark())), request)
         if titles := [title for title in _unread_titles(own) if title not in naming]:
+            like = "01" if role(titles[0]) == "note" else titles[0][:40]
             warn(
                 f"{request.source}: Ignored the numbers in the column "
                 f"{listing(title[:40] for title in titles)}. If it counts an outcome, call it "
-                f"'{titles[0]:.40} count'."
+                f"'{like} count'."
             )
         rows = finish(
             [
@@ -111,8 +119,8 @@ def _by_columns(
     return split_data_sets(circuits, columns, read, request.source)
 
 
-def _cell(record: CellRow, role: str) -> str:
-    place = record.header.roles.get(role)
+def _cell(record: CellRow, kind: str) -> str:
+    place = record.header.roles.get(kind)
     return "" if place is None else record.cells[place]
 
 
@@ -305,15 +313,33 @@ def _has_blank(record: CellRow) -> bool:
 
 def _one_outcome(record: CellRow, reading: _Reading) -> dict[str, float]:
     roles = record.header.roles
-    place = roles.get("count", roles.get("share", 0))
-    if record.cells[place] == "BAD":
+    place = roles.get("count", roles.get("share"))
+    if place is not None and record.cells[place] == "BAD":
         return {}
-    outcome = checked_outcome(" ".join(_cell(record, "outcome").strip("'").split()))
+    outcome = _outcome(_cell(record, "outcome"))
+    if place is None:
+        if not re.fullmatch("[012 ]+|0x[0-9a-f]+", outcome):
+            raise GSTError(
+                f"With no 'count' column a row is one shot, but {outcome!r:.40} is no bit string. "
+                f"Correct the header, or {GIVE_COLUMNS}."
+            )
+        return {outcome: 1}
     if not record.cells[place]:
         reading.blanks.append((record.place, 0))
     if "share" in roles or reading.fractions:
         return {outcome: _share(record, place, reading.mark)}
     return {outcome: _value(record.cells[place], reading.mark)}
+
+
+@lru_cache(maxsize=1024)
+def _outcome(cell: str) -> str:
+    """Return the outcome in a cell, which a spreadsheet may have taken for a number."""
+    text = " ".join(unicodedata.normalize("NFKC", cell[:1000]).strip("'").split())
+    if re.fullmatch(r"(?i)nan|inf|n/a|#.+", text):
+        raise GSTError(
+            f"Expected an outcome, but found {cell!r:.40}. Correct it, or remove the row."
+        )
+    return checked_outcome(plain_digits(text))
 
 
 def _complete(counts: dict[str, float], total: float, tolerance: float) -> bool:

@@ -22,7 +22,7 @@ _LONGEST_OUTCOME = 200
 _ROLES = {
     "circuit": r"(gate ?)?(circuit|sequence|seq)s?( ?str(ing)?)?|gates?|gate ?strings?",
     "outcome": r"outcomes?|bit ?strings?|bits|result",
-    "count": r"counts?",
+    "count": r"counts?|occurrences",
     "total": r"counts? total|total( counts?| shots)?|(n|num|number of)? ?shots",
     "dataset": r"data ?set",
     "share": r"probabilit(y|ies)|prob|fraction|frequenc(y|ies)|population",
@@ -58,7 +58,7 @@ class Header:
         titles: Every title, as written.
         name: The data set that its columns belong to, if the titles name any.
         roles: The column of ``circuit`` and, if there, ``total``; the ``outcome``, and ``count``
-            or ``share``, of a table with a row for each outcome; or the ``dictionary`` of counts.
+            or ``share``, of a table with a row for each outcome or shot; or the ``dictionary``.
         counts: The column of each outcome that is given as a count.
         frequencies: The column of each outcome that is given as a fraction of the total.
         percents: The columns of frequencies that are in per cent.
@@ -160,7 +160,8 @@ def _filled(
         elif kind == "roles" and wide and key in ("count", "share", "outcome"):
             others[place] = key != "outcome"
         elif kind == "roles" and key in ("time", "note", "ignored", "dataset"):
-            others[place] = False
+            # Left of the circuits, a column with no title is an index.
+            others[place] = not titles[place] and "circuit" in header.roles
         else:
             columns = getattr(header, "frequencies" if kind == "shares" else kind)
             if columns.setdefault(key, place) != place:
@@ -198,9 +199,10 @@ def _meaning(title: str) -> tuple[str, str, str]:
     if match := _VALUE.fullmatch(title):
         if match[3].lower().startswith("count"):
             return match[1] or "", "counts", checked_outcome(match[2])
-        # "Error probability" is no outcome's.
-        if match[3].lower() == "frequency" or _BARE.fullmatch(match[2]):
-            return match[1] or "", "frequencies", checked_outcome(match[2])
+        # "Error probability" is no outcome's, and beside counts nor is "drive frequency".
+        if _BARE.fullmatch(match[2]) or match[3].lower() == "frequency":
+            kind = "frequencies" if _BARE.fullmatch(match[2]) else "shares"
+            return match[1] or "", kind, checked_outcome(match[2])
     return "", "unknown", title
 
 
@@ -211,6 +213,8 @@ def _check(header: Header) -> None:
         if "outcome" not in roles:
             roles["dictionary"] = roles.pop("count")
         return
+    if roles.keys() == {"circuit", "outcome"} and not header.unknown:
+        return  # A row for each shot.
     if not outcomes and not {"outcome", "share"} <= roles.keys():
         raise GSTError(
             f"No column names an outcome: {listing(t[:40] for t in header.titles)}. "

@@ -7,7 +7,7 @@ from functools import partial
 from itertools import pairwise
 
 from qiskit_gst.core.checks import listing
-from qiskit_gst.exceptions import warn
+from qiskit_gst.exceptions import GSTError, warn
 from qiskit_gst.io.counts.columns import role
 from qiskit_gst.io.counts.numbers import is_numeric
 from qiskit_gst.io.counts.parts import Choices, Found, Part, Rows
@@ -56,8 +56,15 @@ def split_data_sets(
     doubtful = []
     for title in sorted(columns, key=lambda title: _rank(title, columns[title])):
         keys = list(zip(names, circuits, strict=True))
-        cells = _filled_down(columns[title], keys)
+        cells = _one_case(_filled_down(columns[title], keys), keys)
         verdict = role(title) == "dataset" or _recurrence(title, cells, keys)
+        garbled = sum("\ufffd" in cell for cell in cells)
+        # Two names whose letters were lost may have become one.
+        if garbled and (verdict or (garbled > len(cells) / 2 and len(set(keys)) < len(keys))):
+            raise GSTError(
+                f"The column {title!r:.40} may name data sets, and has letters in an unknown "
+                "encoding. Save the file as UTF-8."
+            )
         if verdict:
             names = [(*name, cell) for name, cell in zip(names, cells, strict=True)]
             titles.append(title)
@@ -99,6 +106,16 @@ def _filled_down(cells: Sequence[str], keys: Sequence[Hashable]) -> Sequence[str
     # Blank may be a name too, and then filling it in would repeat most circuits.
     repeats = len(cells) - len(set(zip(filled, keys, strict=True)))
     return filled if repeats < len(cells) / 4 else cells
+
+
+def _one_case(cells: Sequence[str], keys: Sequence[Hashable]) -> Sequence[str]:
+    """Take "Before" for "before", unless circuits recur under the two."""
+    spellings = {cell.casefold(): cell for cell, _ in reversed(Counter(cells).most_common())}
+    if len(spellings) == len(set(cells)):
+        return cells
+    alike = [spellings[cell.casefold()] for cell in cells]
+    apart = len(set(zip(alike, keys, strict=True))) < len(set(zip(cells, keys, strict=True)))
+    return cells if apart else alike
 
 
 def _recurrence(

@@ -17,6 +17,7 @@ _GROUPED = {
 _EITHER = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _NUMERIC = re.compile(r"(?i)[+−-]?(?:[.,]?[0-9][0-9.,e+-]*+(?<!,)|nan|inf)|--|bad")
 _LONGEST = 64
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，", "0123456789.,")
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str | None:
@@ -53,12 +54,23 @@ def number_text(number: float) -> str:
     return str(int(number)) if whole else re.sub(r"\.[0-9]{3}$", r"\g<0>0", repr(number))
 
 
+def plain_digits(cell: str) -> str:
+    """Return ``10`` for an outcome that a spreadsheet has made into ``10.0`` or ``1.0E+01``."""
+    if match := re.fullmatch("([0-9]+)[.,]0+", cell):
+        return match[1]
+    if re.fullmatch(r"[012](\.[012]+)?[eE]\+0[0-7]", cell) and float(cell).is_integer():
+        return str(int(float(cell)))
+    return cell
+
+
 def parse_count(cell: str, mark: str | None = ".") -> float:
     """Return the count or frequency in a cell, given the file's decimal mark."""
     if len(cell) > _LONGEST:
         raise GSTError(f"Expected a count, but found {cell[:20]!r} and more.")
     if cell.isdecimal():
         return checked_count(float(cell))
+    if not cell.isascii():
+        cell = cell.translate(_FULL_WIDTH)
     if cell.endswith("%"):
         raise GSTError(f"{cell!r} is a percentage. Give counts, or add a 'shots' column.")
     if cell.startswith("="):

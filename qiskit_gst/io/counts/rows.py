@@ -100,6 +100,9 @@ def _timed(
         qubit_labels=labels,
         assumption=found.assumption,
     )
+    played = {row.circuit for row in rows if any(row.counts.values())}
+    if empty := [row.place for row in rows if not row.counts and row.circuit in played]:
+        warn(f"{source}, {empty[0]}: Skipped {len(empty)} of {len(rows)} rows with no counts.")
     if found.time_fault:
         warn(
             f"{source}: {found.time_fault} Until then drift cannot be followed, but the counts "

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import islice, pairwise, takewhile
+from itertools import chain, islice, pairwise, repeat, takewhile
 from typing import NamedTuple
 
 from qiskit_gst.exceptions import GSTError
@@ -21,7 +21,7 @@ from qiskit_gst.io.counts.columns import (
 )
 from qiskit_gst.io.counts.dictionaries import is_dictionary
 from qiskit_gst.io.counts.notation import MAX_TEXT
-from qiskit_gst.io.counts.numbers import is_numeric
+from qiskit_gst.io.counts.numbers import is_numeric, plain_digits
 from qiskit_gst.io.counts.parts import Found, Request, Row, Rows
 from qiskit_gst.io.counts.rows import MAX_BRANCHED, padded
 from qiskit_gst.io.counts.source import PlacedError, at
@@ -31,6 +31,12 @@ _TITLE_LINES = 100
 _QUBITS = re.compile(r"@\([\w\s,-]*+\)")
 # What pandas calls an index that has no name.
 _UNTITLED = re.compile(r"(?i)|index|unnamed: \d+|level_\d")
+# Bare s, h and t are gates, and [] is an idle.
+_UNIT = re.compile(
+    r"(?i)|-|%|[mnuµμ]s|sec|min|counts?|shots|[(\[](-|%|[mnuµμ]?s|min|h|counts?)[)\]]"
+)
+# A spreadsheet's error is no comment.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
 _LIST = re.compile(r"""\[\s*+['"]""")
 
 
@@ -101,21 +107,7 @@ def read_cells(
     above: Sequence[str] = (),
 ) -> Found:
     """Read a header and the rows under it, each with its place."""
-    records: list[CellRow] = []
-    headers: list[Header] = []
-    known: dict[tuple[str, ...], list[Header]] = {}
-    for index, (place, cells) in enumerate(rows):
-        if not headers or _is_next_header(cells, delimiter):
-            below = next((row for _, row in rows[index + 1 : index + 20] if any(row)), [])
-            titles = tuple(_retitled(_titles(cells, delimiter), below, request.columns))
-            with at(place):
-                headers = known[titles] = known.get(titles) or parse_header(titles)
-        elif any(cells) and not cells[0].startswith("#"):
-            records += [CellRow(place, header, cells) for header in headers]
-    if records and _is_sum(records[-1]):
-        del records[-len(headers) :]
-    if not records:
-        raise GSTError("The file holds a header, but no circuits.")
+    records = _records(rows, request, delimiter)
     first = records[0].header
     _check_above(above, first, delimiter, request.unit)
     if len({record.header.first_qubit_left for record in records}) > 1:
@@ -124,11 +116,8 @@ def read_cells(
     # Spaces in pyGSTi's outcomes, and in those that we write, always set results apart.
     spelled = [*first.titles]
     if "outcome" in first.roles:
-        spelled += [
-            cells[h.roles["outcome"]]
-            for _, h, cells in records
-            if "outcome" in h.roles and len(cells) > h.roles["outcome"]
-        ]
+        place = first.roles["outcome"]
+        spelled += [cell for record in records for cell in record.cells[place : place + 1]]
     raw = first.first_qubit_left is None and not any(re.search("[0-9]:[p0-9]", k) for k in spelled)
 
     def finish(found: list[Row]) -> Rows:
@@ -142,6 +131,42 @@ def read_cells(
         )
 
     return counted(records, request, None if delimiter == " " else delimiter, finish)
+
+
+def _records(
+    rows: Sequence[tuple[str, list[str]]], request: Request, delimiter: str
+) -> list[CellRow]:
+    """Put each row under its header. Tables that were joined end to end each bring their own."""
+    records: list[CellRow] = []
+    headers: list[Header] = []
+    known: dict[tuple[str, ...], list[Header]] = {}
+    units = None
+    for index, (place, cells) in enumerate(rows):
+        if not headers or _is_next_header(cells, delimiter):
+            titles = _titles(cells, delimiter)
+            below = [row for _, row in rows[index + 1 : index + 20] if any(row)] or [[]]
+            if len(below) > 1 and all(map(_UNIT.fullmatch, below[0])):
+                units = below.pop(0)
+                titles = [
+                    _with_unit(*pair)
+                    for pair in zip(titles, chain(units, repeat("")), strict=False)
+                ]
+            key = tuple(_retitled(titles, below[0], request.columns))
+            with at(place):
+                headers = known[key] = known.get(key) or parse_header(key)
+        elif cells is not units and any(cells) and not _COMMENT.match(cells[0]):
+            records += [CellRow(place, header, cells) for header in headers]
+    if records and _is_sum(records[-1]):
+        del records[-len(headers) :]
+    if not records:
+        raise GSTError("The file holds a header, but no circuits.")
+    return records
+
+
+def _with_unit(title: str, unit: str) -> str:
+    """Move a unit from the row under the header into its title, where it changes the meaning."""
+    joined = f"{title} ({unit.strip('()[]')})"
+    return joined if role(joined) == "time" or ("%" in unit and is_outcome_title(title)) else title
 
 
 def _turned(rows: Sequence[tuple[int, list[str]]]) -> list[tuple[str, list[str]]]:
@@ -229,7 +254,7 @@ def _titles(cells: Sequence[str], delimiter: str) -> list[str]:
     if delimiter == " " and cells and not cells[0].strip("#"):
         cells = cells[1:]
     titles = [re.sub(r"^#+\s*(?=\w)", "", cell) for cell in cells[:1]] + list(cells[1:])
-    titles = [unicodedata.normalize("NFKC", title) for title in titles]
+    titles = [plain_digits(unicodedata.normalize("NFKC", title)) for title in titles]
     while titles and not titles[-1]:
         titles.pop()
     return titles
@@ -241,7 +266,7 @@ def _is_header(titles: Sequence[str], delimiter: str) -> bool:
     roles = [role(title) for title in titles]
     outcomes = [title for title in titles if is_outcome_title(title)]
     if "circuit" in roles and delimiter != " ":
-        return bool(outcomes) or "count" in roles or {"outcome", "share"} <= {*roles}
+        return bool(outcomes) or "count" in roles or "outcome" in roles
     if "circuit" in roles:
         return len(titles) > 2 and all(
             known or title in outcomes for title, known in zip(titles, roles, strict=True)
@@ -250,6 +275,7 @@ def _is_header(titles: Sequence[str], delimiter: str) -> bool:
         return len(titles) > 2
     # The circuits' own title may be anything, if the others cannot be mistaken for counts.
     worded = not any(is_numeric(re.sub("^p[0-9]+:| ", "", title)) for title in outcomes)
+    worded |= {"00", "01"} <= {*outcomes}
     rest = [known for k, known in zip(titles, roles, strict=True) if k not in outcomes][1:]
     enough = len(outcomes) + ("total" in rest) > 1 and titles[0] not in outcomes
     if enough and _UNTITLED.fullmatch(titles[0]):
@@ -261,9 +287,8 @@ def _is_header(titles: Sequence[str], delimiter: str) -> bool:
 
 
 def _are_distinct_outcomes(titles: Sequence[str]) -> bool:
-    return len(set(titles)) == len(titles) and not any(
-        re.fullmatch(".*[3-9.].*", k) for k in titles
-    )
+    """Tell bare outcomes from a row of counts."""
+    return len(set(titles)) == len(titles) and not re.search("[3-9.]", "".join(titles))
 
 
 def _is_stacked(titles: Sequence[str]) -> bool:

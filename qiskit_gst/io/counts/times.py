@@ -1,7 +1,7 @@
 """Times as people spell them: seconds, Unix times, dates and times of day."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -33,6 +33,7 @@ _FORMATS = (
     *("%d %b %Y", "%d %b %y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%a %b %d %Y", "%a %d %b %Y"),
 )
 _LONGEST = 60
+_UNIX_SERIAL = 25569
 _ISO = "Write them all as seconds, or as 2024-01-15 10:00:00"
 
 
@@ -121,11 +122,12 @@ def _converted(title: str, cells: Sequence[str], places: Sequence[str]) -> Times
         if cell.lower() not in _MISSING:
             where.setdefault(cell, place)
     numbers = {cell: value for cell in where if (value := _number(cell)) is not None}
-    if len(numbers) == len(where):
+    if len(numbers) == len(where) and _are_serial_dates(title, numbers.values()):
+        values = {cell: round((day - _UNIX_SERIAL) * 86400, 3) for cell, day in numbers.items()}
+        assumption = "The times were taken for a spreadsheet's dates, which count days."
+    elif len(numbers) == len(where):
         unit, assumption = _unit(title, numbers)
         values = {cell: value * unit for cell, value in numbers.items()}
-    elif numbers and (other := next(k for k in where if k not in numbers)) and is_date(other):
-        raise _mixed(where, next(iter(numbers)), other)
     else:
         values, assumption = _dates({k: place for k, place in where.items() if k not in numbers})
         if numbers:
@@ -140,12 +142,23 @@ def _number(cell: str) -> float | None:
     return value if isfinite(value * 1e6) else None
 
 
+def _stated_unit(title: str) -> float | None:
+    match = _title(title)
+    return _UNITS.get(match["unit"] or match["bare"]) if match else None
+
+
+def _are_serial_dates(title: str, numbers: Collection[float]) -> bool:
+    """Say whether these are days since 1900. As seconds they would be too short a run."""
+    first, last = min(numbers), max(numbers)
+    recent = 40_000 < first < last < min(first + 20, 60_000)
+    return recent and bool(first % 1 or last % 1) and not _stated_unit(title)
+
+
 def _unit(title: str, numbers: Mapping[str, float]) -> tuple[float, str]:
     commas = [cell for cell in numbers if "," in cell]
     if commas and all(re.fullmatch("[1-9][0-9]{0,2},[0-9]{3}", cell) for cell in commas):
         raise GSTError(f"the comma of the time {commas[0]!r} could mark thousands. {_ISO}.")
-    match = _title(title)
-    if match and (unit := _UNITS.get(match["unit"] or match["bare"])):
+    if unit := _stated_unit(title):
         return unit, ""
     # pandas writes dates to JSON as Unix times in a unit that it does not state.
     powers = {1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds", 1.0: ""}

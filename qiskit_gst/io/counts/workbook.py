@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -157,7 +158,7 @@ def _texts(row: Sequence[Any], computed: bool, allowance: Allowance) -> Iterator
         elif isinstance(value, str):
             # Many cells can share one long text.
             allowance.spend(len(value))
-            yield value
+            yield unicodedata.normalize("NFC", value)
         elif isinstance(value, date | time):
             yield value.isoformat()
         elif isinstance(value, float):

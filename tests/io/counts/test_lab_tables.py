@@ -98,6 +98,11 @@ def test_mixed_names_are_read_where_the_order_is_not_in_doubt(read):
         ("circuit,00,01,10,shots\nsx_0,400,,500,1000\n", "line 2: A count is blank"),
         ("circuit,0,1\n{},990,\nsx,500,\nx,500,\nrz,980,\n", "line 2: A count is blank"),
         ("circuit,0,1\n{},1000.0,0.0\nsx,500.0,\n", "line 3: A count is blank"),
+        ("circuit,outcome,count\nsx,#DIV/0!,5\n", "line 2: Expected an outcome"),
+        ("circuit,0,1\nsx,1,2\n#REF!,3,4\n", "line 3: Cannot read the circuit"),
+        ("circuit,result\nsx,990\n", "line 2: .*a row is one shot"),
+        ("circuit,outcome,weight\nsx,0,990\n", "No column names an outcome"),
+        ("run,circuit,0,1\nдо,sx,1,2\nпо,sx,3,4\n".encode("cp1251"), "'run' may name.*UTF-8"),
         ("circuit,counts\nsx,500\n", "line 2: Expected counts by outcome"),
         ("circuit,counts\nsx,\"{'0': 1, '0': 2}\"\n", "line 2: .*twice"),
         ("sx,{'0': 1}\ncircuit,counts\nx,{'0': 1}\n", "line 1: .*above the header"),
@@ -106,6 +111,37 @@ def test_mixed_names_are_read_where_the_order_is_not_in_doubt(read):
 def test_numbers_that_cannot_be_settled_are_refused(read, content, message):
     with pytest.raises(GSTError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "circuit,outcome,count\nsx,0.0,2\nsx,1E+00,1\n",
+        "circuit,outcome,occurrences\nsx,０,２\nsx,1,１．０\n",
+        "circuit,outcome\nsx,0\nsx,1\nsx,0\n",
+        "circuit,0,1,shots\n-,%,[%],-\nsx,66.6666666667,33.3333333333,3\n",
+        "circuit,0,1\n,counts,counts\nsx,2,1\n",
+        "run,circuit,outcome,count\nBefore,sx,0,2\nbefore,sx,1,1\n",
+    ],
+)
+def test_cells_as_people_and_spreadsheets_spell_them(read, content):
+    assert dict(read(content)) == {("sx",): {"0": 2, "1": 1}}
+
+
+def test_bit_strings_make_a_header_whatever_the_circuits_are_called(read):
+    assert read("Schaltung,00,01,10,11\nsx_0,1,2,3,4\n").counts.tolist() == [[1, 2, 3, 4]]
+
+
+@pytest.mark.parametrize(
+    ("content", "title"),
+    [
+        ("circuit,0,,1\nsx,1,5,2\n", "column 3"),
+        ("circuit,0,1,drive frequency\nsx,1,2,5.1\n", "drive frequency"),
+    ],
+)
+def test_numbers_that_are_not_read_are_reported(read, content, title):
+    with pytest.warns(GSTWarning, match=f"Ignored the numbers in the column '{title}'"):
+        assert read(content).counts.tolist() == [[1, 2]]
 
 
 def test_a_blank_that_cannot_be_checked_is_reported(read):

@@ -51,6 +51,7 @@ def table(title, first, second):
         ("elapsed", "0 days 00:00:05", "1 days 00:00:00", [5, 86400]),
         ("date\ttime", "2024-01-15\t10:00", "2024-01-16\t10:00", [TEN, TEN + 86400]),
         ("tf\tti", "2\t1", "4\t3", [1, 3]),
+        ("date", "45306.5", "45307", [TEN + 7200, TEN + 50400]),
         ("pass", "1", "2", [1, 2]),
     ],
 )
@@ -97,6 +98,16 @@ def test_a_row_with_no_time_keeps_its_counts(read):
         dataset = read(table("time", 1, 2) + "\tsx\t1\t1\n", times=True)
     np.testing.assert_array_equal(dataset.times, [1, 2, np.nan])
     assert dataset.counts.tolist() == [[18, 4]]
+
+
+def test_a_row_of_units_gives_the_unit_of_time(read):
+    content = "t,circuit,outcome\nms,-,-\n0,sx,1\n500,sx,0\n"
+    assert read(content, times=True).times.tolist() == [0, 0.5]
+
+
+def test_a_row_with_no_counts_is_reported(read):
+    with pytest.warns(GSTWarning, match="line 4: Skipped 1 of 3 rows"):
+        assert len(read(table("time", 1, 2) + "3\tsx\t\t\n", times=True).records) == 2
 
 
 def test_the_plain_fit_runs_when_the_times_are_mixed(read):
