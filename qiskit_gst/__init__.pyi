@@ -14,6 +14,7 @@ from .core.timed import TimedDataset as TimedDataset
 from .design.completeness import DesignCheck as DesignCheck
 from .design.design import Design as Design
 from .design.forecast import Forecast as Forecast
+from .diagnosis.drift import Drift as Drift
 from .estimation.gauge_options import GaugeStage as GaugeStage
 from .exceptions import GSTError as GSTError
 from .exceptions import GSTWarning as GSTWarning
@@ -35,5 +36,6 @@ from .report.gate_maps import plot_error_generators as plot_error_generators
 from .report.gate_maps import plot_transfer_matrices as plot_transfer_matrices
 from .report.instrument_figure import plot_instruments as plot_instruments
 from .report.leakage_figure import plot_leakage as plot_leakage
+from .report.trajectories import plot_drift as plot_drift
 from .report.violation import plot_violation_by_circuit as plot_violation_by_circuit
 from .report.violation import plot_violation_by_depth as plot_violation_by_depth

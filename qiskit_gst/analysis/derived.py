@@ -11,7 +11,8 @@ import pandas as pd
 
 from qiskit_gst.analysis.fitted_model import FittedModel, ModelFacts
 from qiskit_gst.analysis.quantities import ElementFunction
-from qiskit_gst.analysis.record import FitRecord, SavedModel
+from qiskit_gst.analysis.record import ROBUST, FitRecord, SavedModel, base_estimator
+from qiskit_gst.analysis.robustness import Robustness
 from qiskit_gst.analysis.support import NoErrorBars, Support, is_responsive
 from qiskit_gst.assessment.error_bars import (
     BootstrapErrorBars,
@@ -25,6 +26,7 @@ from qiskit_gst.assessment.lab_tables import LabTables
 from qiskit_gst.assessment.likelihood_ratio import likelihood_ratio_test
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.gate_set import GateSet
+from qiskit_gst.diagnosis.diagnose import Diagnosis
 from qiskit_gst.estimation.bootstrap import bootstrap_samples
 from qiskit_gst.estimation.fitter import LINEAR_ESTIMATORS, TP, Fit, Fitter
 from qiskit_gst.estimation.gauge_options import reference_gate
@@ -58,7 +60,8 @@ class Derived:
                 "Fit estimate.dataset again with the model."
             )
         reference = layout.ideal if record.reference is None else layout.pack(record.reference)
-        return Fitter(self.problem, record.model, record.estimator, record.gauge, reference)
+        estimator = base_estimator(record.estimator)
+        return Fitter(self.problem, record.model, estimator, record.gauge, reference)
 
     @cached_property
     def tp_fitter(self) -> Fitter:
@@ -124,8 +127,48 @@ class Derived:
         return likelihood_ratio_test(excess, wide, model.free_parameters)[1] < REJECTION_LEVEL
 
     @cached_property
+    def robustness(self) -> Robustness:
+        """The diagnosis, and the error bars that follow from it."""
+        refusal = "" if self.support.verdict else "the fit did not converge"
+        refusal = refusal if self.support.has_shots else "the counts are probabilities"
+        return Robustness(self.record, self.violation, self.tp_fit.elements, refusal)
+
+    @property
+    def diagnosis(self) -> Diagnosis:
+        """Why the model fails, or how it still might."""
+        if self.record.leakage is not None:
+            reason = "a fit of leakage has no diagnosis, which needs leakage=False"
+            return Diagnosis.not_made(reason, rejected=self.verdict.rejected)
+        return self.robustness.diagnosis
+
+    @property
+    def widened(self) -> bool:
+        """Whether the error bars allow for a model that fails."""
+        return self.record.error_bars == "robust" and self.diagnosis.sandwich is not None
+
+    @property
+    def robust(self) -> HessianErrorBars | None:
+        """The robust fit, if knobs and advice are to come from it."""
+        return self.robustness.robust if self.widened else None
+
+    def share_tests(self, other: "Derived") -> None:
+        """Take what has been computed for the same counts and TP fit."""
+        for name in {"problem", "violation"} & vars(other).keys():
+            setattr(self, name, getattr(other, name))
+        if "robustness" in vars(other) and self.support == other.support:
+            self.robustness.diagnosis = other.diagnosis
+
+    @cached_property
     def error_bars(self) -> ErrorBars:
         """The scatter of the elements."""
+        if not self.widened:
+            return self.model_error_bars
+        is_robust = self.record.estimator == ROBUST
+        return self.robustness.error_bars(self.model_error_bars, is_robust=is_robust)
+
+    @cached_property
+    def model_error_bars(self) -> ErrorBars:
+        """The scatter of the elements, if the model is true."""
         record, samples = self.record, self.record.samples
         if self.problem.holds_probabilities:
             return NoErrorBars(record.fit.elements)
@@ -165,9 +208,12 @@ class Derived:
         record = self.record
         unseen = getattr(self.model, "unseen", None)  # A saved model has none.
         reference = reference_gate(record.gauge)
-        return LabTables(
-            record.layout, record.fit.elements, self.error_bars, record.durations, reference, unseen
+        fit = (
+            (record.fit.elements, self.error_bars)
+            if self.robust is None
+            else (self.robust.elements, self.robust)
         )
+        return LabTables(record.layout, *fit, record.durations, reference, unseen)
 
     def quantity(self, function: Callable[[GateSet], Any], spam: bool) -> ElementFunction:
         """Return a function of the gate set or, with ``spam``, of its SPAM alone."""
@@ -196,4 +242,7 @@ class Derived:
             self.model.nongauge_parameters,
             self.parameters,
         )
-        return replace(self.record, model=SavedModel(*facts, self.element_deviations().T))
+        root = self.model_error_bars.deviations(
+            lambda x: x, jacobian=np.eye(self.record.layout.size)
+        ).T
+        return replace(self.record, model=SavedModel(*facts, root))

@@ -6,7 +6,14 @@ from typing import Any
 
 from qiskit_gst.analysis.estimate import Estimate, derived
 from qiskit_gst.analysis.leaky import LeakyDerived
-from qiskit_gst.analysis.record import FitRecord, checked_durations, matching_elements
+from qiskit_gst.analysis.record import (
+    ESTIMATOR_NAMES,
+    ROBUST,
+    FitRecord,
+    base_estimator,
+    checked_durations,
+    matching_elements,
+)
 from qiskit_gst.analysis.support import is_responsive
 from qiskit_gst.assessment.information import information_at, undetermined_directions
 from qiskit_gst.core.basis import Array
@@ -16,7 +23,7 @@ from qiskit_gst.core.gate_set import GateSet, check_target
 from qiskit_gst.core.sequences import Word, as_word
 from qiskit_gst.core.standard_gates import infer_target
 from qiskit_gst.core.threads import one_blas_thread
-from qiskit_gst.estimation.fitter import ESTIMATORS, Fit, Fitter
+from qiskit_gst.estimation.fitter import Fit, Fitter
 from qiskit_gst.estimation.gauge_options import GaugeStage, as_gauge
 from qiskit_gst.estimation.labels import find_relabeling
 from qiskit_gst.estimation.linear import SpanError, invert
@@ -61,8 +68,9 @@ def fit(
             ``"depolarizing"`` or ``"shared-depolarizing"``; such names by gate; a ``Model``; or a
             ``CustomModel``.
         fixed_gates: Gates to hold at their ideal value, such as a virtual Z.
-        estimator: ``"MLE"`` (maximum likelihood), ``"chi2"`` (minimum chi-squared), ``"LGST"``
-            (linear GST), ``"LGST-MLE"`` (the likelihood of linear GST's circuits) or ``"eLGST"``.
+        estimator: ``"MLE"`` (maximum likelihood), ``"robust"`` (which allows for the causes that
+            the diagnosis finds), ``"chi2"`` (minimum chi-squared), ``"LGST"`` (linear GST),
+            ``"LGST-MLE"`` (the likelihood of linear GST's circuits) or ``"eLGST"``.
         gauge: ``"default"``, the paper's ``"three-stage"``, ``"none"``, ``GaugeStage`` objects, or
             ``"relative to x"``, which makes the gate ``x`` the reference, for the knobs too.
         reference: The gate set that the gauge is optimised towards. Default: the target.
@@ -76,7 +84,7 @@ def fit(
         **unknown: Refused, with a ``GSTError``.
     """
     no_more_options(unknown, "fit")
-    options = as_model(model), one_of(estimator, ESTIMATORS, "estimator"), as_gauge(gauge)
+    options = as_model(model), one_of(estimator, ESTIMATOR_NAMES, "estimator"), as_gauge(gauge)
     ideal = _target(dataset, target)
     leaky = LeakageRequest.checked(dataset, ideal, leakage, leaked_readout, (*options, reference))
     if leaky is None:
@@ -92,7 +100,7 @@ def fit(
     towards = (
         layout.ideal if reference is None else matching_elements(layout, reference, "reference")
     )
-    fitter = Fitter(problem, *options, towards)
+    fitter = Fitter(problem, options[0], base_estimator(estimator), options[2], towards)
     first = None if start is None else matching_elements(layout, start, "start")
     if (spread := leaky and leaky.run(fitter, first)) is None:
         result = fitter.run(first)
@@ -106,6 +114,8 @@ def fit(
     estimate = Estimate._from_record(replace(record, leakage=spread and spread.fit), fitter)
     if spread is not None and isinstance(behind := derived(estimate), LeakyDerived):
         behind.adopt(spread)
+    if estimator == ROBUST:
+        return estimate._changed(fit=derived(estimate).robustness.robust_fit(fitter))
     return estimate
 
 

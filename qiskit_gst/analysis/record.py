@@ -22,6 +22,9 @@ from qiskit_gst.forward.layout import Layout
 from qiskit_gst.leakage.model import LeakyFit
 from qiskit_gst.models.catalog import AnyModel, Model
 
+ROBUST = "robust"
+ESTIMATOR_NAMES = (*ESTIMATORS, ROBUST)
+ERROR_BAR_KINDS = ("robust", "model")
 _PLAIN_FIELDS: dict[str, Any] = {
     "qiskit_gst_version": str,
     "converged": bool,
@@ -71,6 +74,7 @@ class FitRecord:
         version: The version of the package that made the fit.
         durations: The seconds that each gate takes, where they are known.
         leakage: The three-level fit, if there is one. ``fit`` is then the qubits' part of it.
+        error_bars: One of ``ERROR_BAR_KINDS``.
     """
 
     dataset: Dataset
@@ -87,6 +91,12 @@ class FitRecord:
     version: str = __version__
     durations: dict[str, float] | None = None
     leakage: LeakyFit | None = None
+    error_bars: str = "robust"
+
+
+def base_estimator(name: str) -> str:
+    """Return the estimator that a ``Fitter`` runs. The robust one starts from the likelihood's."""
+    return "MLE" if name == ROBUST else name
 
 
 def matching_elements(layout: Layout, gate_set: GateSet, name: str) -> Array:
@@ -143,6 +153,7 @@ def encode_record(record: FitRecord) -> dict[str, Any]:
         "tp_gate_set": gate_set(fit.tp_elements),
         "durations": record.durations and dict(record.durations),
         "leakage": record.leakage and record.leakage.encode(),
+        "error_bars": record.error_bars,
         "projection": record.projection,
         "resampling": record.resampling,
         "samples": None if record.samples is None else record.samples.tolist(),
@@ -169,7 +180,7 @@ def decode_record(value: dict[str, Any]) -> FitRecord:
     )
     layout = Layout(target, value["fixed_gates"])
     if value["format_version"] == 1:
-        value = value | {"leakage": None, "durations": None}
+        value = value | {"leakage": None, "durations": None, "error_bars": "robust"}
     for key, kind in _PLAIN_FIELDS.items():
         if not isinstance(value[key], kind):
             raise GSTError(f"The saved Estimate is damaged: its {key} is {value[key]!r:.40}.")
@@ -190,7 +201,7 @@ def decode_record(value: dict[str, Any]) -> FitRecord:
         decode_dataset(value["dataset"]),
         layout,
         model,
-        one_of(value["estimator"], ESTIMATORS, "estimator"),
+        one_of(value["estimator"], ESTIMATOR_NAMES, "estimator"),
         as_gauge(
             gauge if isinstance(gauge, str) else [GaugeStage.__json_decode__(s) for s in gauge]
         ),
@@ -203,4 +214,5 @@ def decode_record(value: dict[str, Any]) -> FitRecord:
         value["qiskit_gst_version"],
         checked_durations(value["durations"], target),
         None if value["leakage"] is None else LeakyFit.decode(value["leakage"], layout, model),
+        one_of(value["error_bars"], ERROR_BAR_KINDS, "kind of error bars"),
     )

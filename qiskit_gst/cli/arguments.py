@@ -108,7 +108,11 @@ def _fit(parser: ArgumentParser) -> None:
     add("--target", metavar="FILE", help="the ideal gates (default: from standard gate names)")
     _fixed(group)
     _model(group)
-    add("--estimator", default="MLE", help="MLE, chi2, LGST, LGST-MLE or eLGST (default: MLE)")
+    add(
+        "--estimator",
+        default="MLE",
+        help="MLE, robust, chi2, LGST, LGST-MLE or eLGST (default: MLE)",
+    )
     add("--gauge", default="default", help="default, three-stage, none, or 'relative to GATE'")
     _by_gate(group, "--gate-time", "SECONDS", "how long gates take, for Hz, T1 and T2")
     add("--bootstrap", type=_whole(2, 10**5), metavar="N", help="take the error bars from N refits")

@@ -7,6 +7,8 @@ from argparse import Namespace
 from dataclasses import asdict, replace
 from typing import Any
 
+import pandas as pd
+
 from qiskit_gst.analysis.estimate import Estimate
 from qiskit_gst.assessment.metrics import average_gate_infidelity, process_infidelity
 from qiskit_gst.assessment.spam import spam_error
@@ -23,6 +25,7 @@ _TABLES = (
     "assignment_errors",
     "coherence_times",
     "instrument_metrics",
+    "diagnosis",
     "leakage",
 )
 
@@ -130,13 +133,18 @@ def _further_tables(estimate: Estimate) -> dict[str, Any]:
     """Return each table that has something to say, as a list of rows."""
     tables = {name: getattr(estimate, name) for name in _TABLES}
     found: dict[str, Any] = {
-        name: table.reset_index().to_dict("records")
-        for name, table in tables.items()
-        if table is not None and len(table)
+        name: _records(table) for name, table in tables.items() if table is not None and len(table)
     }
+    found |= estimate.diagnosis.attrs | {"knobs_from": estimate.calibration.attrs["fit"]}
+    if (drift := estimate._drift) is not None:
+        found |= {"drift": _records(drift.table), "drift_assumption": drift.assumption}
     if (leaks := tables["leakage"]) is not None:
         found |= {f"leakage_{key}": leaks.attrs[key] for key in ("model", "assumption")}
     return found
+
+
+def _records(table: pd.DataFrame) -> list[Any]:
+    return table.reset_index().to_dict("records")
 
 
 def _finite(value: Any) -> Any:

@@ -19,13 +19,12 @@ from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.core.instruments import is_unitary
 from qiskit_gst.core.operations import named
 from qiskit_gst.core.sequences import GateSequence
+from qiskit_gst.design.depths import DEFAULT_DEPTHS
 from qiskit_gst.design.design import Design
 from qiskit_gst.devices.aer_steps import for_aer
 from qiskit_gst.devices.backends import Device, default_gates
 from qiskit_gst.devices.native import Layer, Processor, as_steps, ideal_gate_set, measured_bits
 from qiskit_gst.exceptions import GSTError
-
-DEFAULT_DEPTHS = {1: 256, 2: 32}
 
 
 @stored

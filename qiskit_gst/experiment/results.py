@@ -128,6 +128,7 @@ def _rows(estimate: Estimate, error_bars: bool) -> list[ResultRow]:
         "two_delta_logl": float(test.two_delta_logl),
         "dof": int(test.dof),
         "p_value": float(test.p_value),
+        "causes": ", ".join(estimate.diagnosis.index[estimate.diagnosis["detected"]]),
     }
     return [*rows, ("spam_error", spam, {}), ("n_sigma", float(test.n_sigma), extra)]
 
@@ -178,6 +179,7 @@ def device_table(results: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
         elif name == "n_sigma":
             shared |= {"qubits": "_".join(map(str, row["components"])), "n_sigma": value}
             shared |= {"quality": row["quality"], "reason": row.get("reason") or ""}
+            shared |= {"causes": causes if isinstance(causes := row.get("causes"), str) else ""}
             for gate, line in (gates or {"": {"fixed": False}}).items():
                 lines.append({"gate": gate, **line, **shared})
             gates, shared = {}, {}

@@ -8,6 +8,7 @@ from qiskit_gst.report.gate_errors import plot_gate_errors
 from qiskit_gst.report.gate_maps import plot_error_generators, plot_transfer_matrices
 from qiskit_gst.report.instrument_figure import plot_instruments
 from qiskit_gst.report.leakage_figure import plot_leakage
+from qiskit_gst.report.trajectories import plot_drift
 from qiskit_gst.report.view import EstimateView
 from qiskit_gst.report.violation import plot_violation_by_circuit, plot_violation_by_depth
 
@@ -21,5 +22,6 @@ def standard_figures(estimate: EstimateView, *, error_bars: bool = True) -> dict
         plot_violation_by_circuit,
         *([plot_instruments] if error_bars and len(estimate.instrument_metrics) else []),
         *([] if estimate.leakage is None else [plot_leakage]),
+        *([] if estimate._drift is None else [plot_drift]),
     ]
     return {plot.__name__.removeprefix("plot_"): plot(estimate) for plot in plots}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from qiskit_gst.assessment.goodness import GoodnessOfFit
 from qiskit_gst.report import lab_terms
+from qiskit_gst.report.diagnosis import cause_names
 from qiskit_gst.report.text import brief, p_value, plain, shortened, small, table
 from qiskit_gst.report.topics import topics
 from qiskit_gst.report.view import EstimateView
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 _NAME_WIDTH = 32
 _LINE_WIDTH = 100
+_ROBUST = " Knobs and advice are from the robust fit."
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,8 @@ def summarize(estimate: EstimateView, simulated: Mapping[str, float] | None = No
         spam=small(spam.n, spam.s) + allowance,
         readout=lab_terms.readout_lines(estimate.assignment_errors),
         notes=[lab_terms.GAUGE_NOTE] if lab_terms.GAUGE_COLUMN in columns else [],
-        advice=lab_terms.advice(findings, estimate.metrics),
+        advice=lab_terms.advice(findings, estimate.metrics)
+        + _ROBUST * (estimate.calibration.attrs["fit"] == "robust"),
         recalibrate=lab_terms.wrong_knobs(findings),
         others=lab_terms.other_errors(findings),
         topics={topic.title: topic.lines for topic in topics(estimate) if topic.lines},
@@ -122,14 +125,18 @@ def _verdict(estimate: EstimateView) -> tuple[str, str]:
         return "doubtful", "The model cannot be tested without shots."
     if isnan(test.p_value):
         return "doubtful", "The fit did not converge."
+    causes = cause_names(estimate.diagnosis)
     if test.rejected:
         other = ", or a fixed gate is not ideal" if estimate.fixed_gates else ""
-        return "rejected", f"The model is rejected: the gates are not Markovian{other}."
+        why = f"the counts show {causes}" if causes else f"the gates are not Markovian{other}"
+        return "rejected", f"The model is rejected: {why}."
     if not test.dof:
         return "doubtful", "There are too few circuits to test the model."
+    if causes:
+        return "doubtful", f"The overall test passes, but the counts show {causes}."
     if estimate.caveats:
-        return "doubtful", "The gates look Markovian, but this estimate is in doubt."
-    return "good", "The model fits: the gates look Markovian."
+        return "doubtful", "No test rejects the model, but this estimate is in doubt."
+    return "good", "The model fits: no test rejects it."
 
 
 def _columns(estimate: EstimateView, simulated: Mapping[str, float] | None) -> dict[str, list[str]]:

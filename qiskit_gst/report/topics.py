@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from qiskit_gst.report import instruments, lab_terms
+from qiskit_gst.report.diagnosis import diagnosis_lines, diagnosis_section
 from qiskit_gst.report.leakage import leakage_lines, leakage_section
 from qiskit_gst.report.sections import Section
 from qiskit_gst.report.view import EstimateView
@@ -36,6 +37,10 @@ def topics(estimate: EstimateView) -> Iterator[Topic]:
     if (leaks := estimate.leakage) is not None:
         shown = partial(leakage_section, leaks, estimate.leakage_by_depth, estimate.fixed_gates)
         yield Topic("Leakage", leakage_lines(leaks, estimate.fixed_gates), shown)
+    found, rejected = (estimate.diagnosis, estimate._drift), estimate.goodness_of_fit.rejected
+    if rejected or estimate.diagnosis["p_value"].notna().any():
+        title, lines = diagnosis_lines(*found, rejected=rejected)
+        yield Topic(title.rstrip(":"), lines, partial(diagnosis_section, *found, rejected=rejected))
     yield Topic("Knobs", [], knobs)  # The summary's own advice has its lines.
     if not (table := estimate.instrument_metrics).empty:
         lines = instruments.instrument_lines(table, estimate.fixed_gates)

@@ -12,6 +12,7 @@ from qiskit_gst.assessment.wildcard import WildcardBudget
 from qiskit_gst.core.dataset import Dataset
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.core.instruments import is_unitary
+from qiskit_gst.diagnosis.drift import Drift
 from qiskit_gst.estimation.gauge_options import Gauge
 
 
@@ -70,6 +71,10 @@ class EstimateView(Protocol):
     def coherence_times(self) -> pd.DataFrame: ...
     @property
     def _infidelity_ranges(self) -> pd.DataFrame: ...
+    @property
+    def diagnosis(self) -> pd.DataFrame: ...
+    @property
+    def _drift(self) -> Drift | None: ...
     @property
     def findings(self) -> pd.DataFrame: ...
     @property

@@ -96,7 +96,7 @@ def test_a_failed_search_gives_no_verdict_and_no_advice():
 
 def test_nothing_handed_out_changes_the_estimate(sequences):
     estimate = fit(simulate(with_errors(TARGET), sequences, 1000, seed=0), durations={"Gx": 1e-8})
-    names = [k for k, v in vars(Estimate).items() if isinstance(v, property) and k[0] != "_"]
+    names = [k for k in dir(Estimate) if isinstance(getattr(Estimate, k), property) and k[0] != "_"]
     before = {name: repr(getattr(estimate, name)) for name in names}, str(estimate)
     for name in names:
         value = getattr(estimate, name)
