@@ -104,6 +104,7 @@ def _explain(fit: ExtendedFit, violation: Violation, dataset: Dataset) -> Diagno
     if timeline and len(timeline.times) > 1:
         tracker = Tracker(fit, timeline)
         if tracker.search():
+            fit = tracker.fit
             last = select(fit, candidates(fit), rejected=rejected)
         tracks = tracker.tracks()
     verdicts = static_verdicts(fit, first, last)

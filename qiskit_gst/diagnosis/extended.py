@@ -5,6 +5,7 @@ and shifted by heating, leakage and drift. Their covariance is that of the shots
 settings that scatter. The two are fitted in turn, as in generalised estimating equations.
 """
 
+from copy import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -134,9 +135,23 @@ class ExtendedFit:
         self._judge()
         return False
 
+    def copy(self) -> "ExtendedFit":
+        """Return a fit that can be changed without changing this one."""
+        other = copy(self)
+        other.variances, other.slow = dict(self.variances), set(self.slow)
+        other._signatures = dict(self._signatures)
+        return other
+
+    def surprise(self) -> float:
+        """Return -2 log of the likelihood averaged over the mean's parameters, up to a constant."""
+        regression = self.regression
+        volume = 2 * np.log(regression.root.diagonal()).sum() + np.log(regression.precisions).sum()
+        noise = np.linalg.slogdet(self._covariances)[1].sum() + 20 * self.outliers.sum()
+        return float(np.vdot(self.residuals, self.residuals) + noise - volume)
+
     def slope(self, key: int) -> Array:
         """Return the probabilities' mean derivative by a direction."""
-        return self.spreads[key].slope if key in self.spreads else self.first[key]
+        return self.spreads[key].slope if key in self.spreads else self._means[key]
 
     def curvature(self, key: int) -> Array:
         """Return the probabilities' derivative by a knob's variance."""
@@ -159,7 +174,7 @@ class ExtendedFit:
         if key in self.spreads:
             return self.spreads[key].scatter(self.variances[key])
         if key >= 0:
-            return outer(self.first[key])
+            return outer(self._means[key])
         own = self.shot_noise * outer(self.data.kept)
         return own if key == UNKNOWN[0] else own * self.lengths[:, None, None]
 
@@ -246,6 +261,12 @@ class ExtendedFit:
             if (reach * self.path.values.std(axis=1)).max() > 0.5:
                 points, blurs = [*points, *self.path.points(data, elements)], blurs + 1
         self._slopes = Slopes(data, elements, [*points, *[(elements, 1.0 - blurs)] * (blurs != 1)])
+        self._means = self.first
+        if self._blurred:
+            tangents = np.transpose([d.tangent(data.layout, elements) for d in self.directions])
+            self._means = np.moveaxis(
+                self._slopes.along(self._slopes.tangent.solve(tangents)), 2, 0
+            )
 
     def _regress(self) -> None:
         point, columns, precisions, centres = self.point, [], [], []

@@ -104,6 +104,10 @@ class Slopes:
     def __iter__(self) -> Iterator[tuple[slice, Array]]:
         return self._compute() if self._held is None else iter(self._held)
 
+    def along(self, changes: Array) -> Array:
+        """Return the change of the probabilities for each column of changes of the parameters."""
+        return np.concatenate([np.tensordot(batch, changes, 1) for _, batch in self])
+
     def _compute(self) -> Iterator[tuple[slice, Array]]:
         data, whole = self._data, self._data.problem.table
         count = max(_BATCH // (data.observed.shape[1] * self.size), 1)
@@ -175,8 +179,7 @@ class Regression:
     def push(self, coordinates: Array) -> Array:
         """Return Q u, by circuit."""
         own, others = np.split(self.root @ coordinates, [self.slopes.size])
-        raw = np.concatenate([np.tensordot(batch, own, 1) for _, batch in self.slopes])
-        return self.whiten(raw + np.tensordot(self._columns, others, 1))
+        return self.whiten(self.slopes.along(own) + np.tensordot(self._columns, others, 1))
 
     @cached_property
     def hats(self) -> Array:

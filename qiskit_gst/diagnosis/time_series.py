@@ -58,8 +58,11 @@ class Histories:
                 evidence = max(evidence, float((total - 3 * dof).max() - 2 * np.log(trials)))
         return p_value, evidence
 
-    def smooth(self, score: Array, fisher: Array) -> tuple[Array, Array]:
-        """Return the history's mean and covariance, over all forms and sizes by their evidence."""
+    def smooth(self, score: Array, fisher: Array) -> tuple[Array, Array, float]:
+        """Return the history's mean and covariance, over all forms and sizes by their evidence.
+
+        Last comes the cost of its freedom: what the mean gains in 2 logL, less 2 log of the odds.
+        """
         powers = _POWERS[:, None, None] / max(fisher.trace(), 1e-30)
         powers = np.minimum(powers, 1.0)
         logs, parts = [], []
@@ -77,7 +80,8 @@ class Histories:
             inner = (chances * means).transpose(1, 2, 0) @ means.swapaxes(0, 1)
             inner += np.eye(inner.shape[1]) * (chances * variances).sum(axis=0)[:, None]
             second += np.tensordot(modes @ inner, modes, ([0, 2], [0, 2]))
-        return mean, second - np.outer(mean, mean)
+        odds = float(total) - np.log(len(_POWERS) * len(self._families))
+        return mean, second - np.outer(mean, mean), (2 * score - fisher @ mean) @ mean - 2 * odds
 
 
 def _diagonal(features: Array, score: Array, fisher: Array) -> tuple[Array, Array, Array]:

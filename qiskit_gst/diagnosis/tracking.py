@@ -17,8 +17,8 @@ from qiskit_gst.diagnosis.regression import Frequencies, times, whitener_of
 from qiskit_gst.diagnosis.selection import LEVELS, prune
 from qiskit_gst.diagnosis.time_series import Histories
 
-# More distinct times than this are pooled into as many bins, of about equal shots.
-MOST_TIMES = 128
+# Times are pooled into bins of about equal shots: one for each pass, within these limits.
+_BINS = (48, 128)
 _MOST_DRIFTING = 6
 
 
@@ -40,7 +40,8 @@ class Timeline:
         circuits, moments, counts = circuits[used], moments[used], counts[used]
         shots = counts.sum(axis=1)
         distinct, bins = np.unique(moments, return_inverse=True)
-        if len(distinct) > (most := MOST_TIMES // (1 if data.layout.size < 200 else 2)):
+        repeats = len(np.unique(circuits * len(distinct) + bins)) / len(rows)
+        if len(distinct) > (most := int(np.clip(np.ceil(repeats), *_BINS))):
             totals = np.bincount(bins, shots)
             places = ((totals.cumsum() - totals / 2) * most / totals.sum()).astype(int)
             bins = np.unique(places, return_inverse=True)[1][bins]
@@ -81,10 +82,15 @@ class Track:
 
 
 class Tracker:
-    """Finds the settings that drift, and gives their histories to a fit."""
+    """Finds the settings that drift, and gives their histories to a fit.
+
+    Attributes:
+        fit: The fit, which ``search`` changes or replaces.
+        drifting: The history of each setting that drifts, by its number among the directions.
+    """
 
     def __init__(self, fit: ExtendedFit, timeline: Timeline) -> None:
-        self._fit, self._timeline = fit, timeline
+        self.fit, self._timeline = fit, timeline
         self._histories = Histories(timeline.times, timeline.weights)
         weights = {key: d.weight for key, d in enumerate(fit.directions) if d.label}
         self._shares = {key: weight / sum(weights.values()) for key, weight in weights.items()}
@@ -93,53 +99,102 @@ class Tracker:
         self._compare()
 
     def search(self) -> bool:
-        """Add the setting that has most clearly changed, and repeat. Say if the fit has moved."""
+        """Add the settings that have clearly changed, and fit again. Say if the fit has moved."""
         tried: set[int] = set()
-        while len(self.drifting) < _MOST_DRIFTING:
-            tests = {key: self._test(key) for key in self._shares.keys() - tried}
-            found = [key for key, (p_value, _) in tests.items() if p_value < LEVELS["drift"]]
-            if not found:
+        while len(self.drifting) < _MOST_DRIFTING and (start := self._guess(tried)):
+            tried |= start.keys()
+            self._follow(start)
+        return bool(tried) or self._contest()
+
+    def _guess(self, tried: set[int]) -> dict[int, Array]:
+        """Return first histories of the settings that drift, from the mean derivatives alone.
+
+        Those hold however far a deep circuit's phase has wandered.
+        """
+        found: dict[int, Array] = {}
+        lead = 0.0
+        while len(found) + len(self.drifting) < _MOST_DRIFTING:
+            keys = sorted(self._shares.keys() - tried - found.keys())
+            tests = {key: self._test(key, found) for key in keys}
+            clear = [key for key, (p_value, _) in tests.items() if p_value < LEVELS["drift"]]
+            if not clear:
                 break
-            tried.add(best := max(found, key=lambda key: tests[key][1]))
-            self._follow([best, *self.drifting])
-            needless = [key for key in self.drifting if self._test(key)[0] > LEVELS["drift"]]
-            for key in needless:
-                del self.drifting[key]
-            if needless:
-                self._compare()
-                self._follow(list(self.drifting))
-        return bool(tried)
+            best = max(clear, key=lambda key: tests[key][1])
+            # A setting that is far less clear may only be following the first ones' curvature.
+            if not found:
+                lead = tests[best][1]
+            elif tests[best][1] < lead / 5:
+                break
+            for key in [best, *found, *[best] * bool(found)]:
+                others = {other: values for other, values in found.items() if other != key}
+                found[key] = self._histories.smooth(*self._evidence(key, others)[:2])[0]
+        return found
+
+    def _contest(self) -> bool:
+        """See whether drift is a likelier story than scatter, which hides it from the test.
+
+        That happens only when circuits are not repeated.
+        """
+        before = self.fit
+        repeats = (self._timeline.shots > 0).sum(axis=1).mean()
+        if repeats > 1.5 or not before.variances:
+            return False
+        self.fit = before.copy()
+        self.fit.variances = {}
+        self.fit.settle(2)
+        self._compare()
+        key = max(self._shares, key=lambda key: self._test(key, {})[1])
+        self._follow({key: self._histories.smooth(*self._evidence(key, {})[:2])[0]})
+        if key in self.drifting:
+            cost = self._histories.smooth(*self._evidence(key, {})[:2])[2]
+            gain = before.surprise() - self.fit.surprise() - cost
+            if gain > -2 * np.log(LEVELS["drift"] * self._shares[key]):
+                return True
+        self.fit, self.drifting = before, {}
+        self._compare()
+        return False
 
     def tracks(self) -> dict[int, Track]:
         """Return every setting's history, given those of the others that drift."""
         self._compare()
         found = {}
         for key in self._shares:
-            score, fisher, pulled = self._evidence(key)
-            smoothed = self._histories.smooth(score, fisher)
-            leverage = self._fit.regression.root @ pulled if key in self.drifting else None
-            found[key] = Track(*self._adjusted(key, score, fisher), *smoothed, leverage)
+            score, fisher, pulled = self._evidence(key, {})
+            p_value, evidence = self._adjusted(key, score, fisher)
+            values, covariance, _ = self._histories.smooth(score, fisher)
+            leverage = self.fit.regression.root @ pulled if key in self.drifting else None
+            found[key] = Track(min(p_value, 1.0), evidence, values, covariance, leverage)
         return found
 
-    def _follow(self, keys: list[int]) -> None:
+    def _follow(self, start: dict[int, Array]) -> None:
+        """Add histories, and refine them and the fit in turn. Drop those that prove needless."""
+        self.drifting |= start
         for _ in range(10):
-            moved = 0.0
-            for key in keys:
-                score, fisher, _ = self._evidence(key)
-                values = self._histories.smooth(score, fisher)[0]
-                change = values - self.drifting.get(key, 0.0)
-                self.drifting[key], moved = values, moved + change @ fisher @ change
-                self._compare()
-                self._fit.settle(1)
-            prune(self._fit)
             self._compare()
-            if moved < 2 * len(keys):
+            self.fit.settle(1)
+            prune(self.fit)
+            moved = 0.0
+            for key, before in self.drifting.items():
+                self._compare()
+                score, fisher, _ = self._evidence(key, {})
+                values = self.drifting[key] = self._histories.smooth(score, fisher)[0]
+                moved += (values - before) @ fisher @ (values - before)
+            if moved < len(self.drifting):
                 break
-        self._fit.settle(4)
+        self._compare()
+        self.drifting = {
+            key: values
+            for key, values in self.drifting.items()
+            if self._test(key, {})[0] < LEVELS["drift"]
+        }
+        self._compare()
+        self.fit.settle(4)
+        prune(self.fit)
+        self._compare()
 
     def _compare(self) -> None:
         """Give the fit the present histories, and find the residuals within each circuit."""
-        fit, line, data = self._fit, self._timeline, self._fit.data
+        fit, line, data = self.fit, self._timeline, self.fit.data
         predicted: Array | float = 0.0
         fit.path = None
         if self.drifting:
@@ -150,40 +205,57 @@ class Tracker:
         self._whitener = whitener_of(data.shot_covariance(fit.mean))
         self._totals = np.maximum(line.shots.sum(axis=1), 1e-300)[:, None, None]
         excess = line.counts - line.shots[:, :, None] * predicted
-        excess -= line.shots[:, :, None] * excess.sum(axis=1, keepdims=True) / self._totals
-        self._excess = times(self._whitener, excess.swapaxes(1, 2))
+        self._excess = self._within(times(self._whitener, excess.swapaxes(1, 2)))
 
     def _slopes(self, key: int) -> Array:
         """Return the derivatives of the probabilities, of shape (circuits, columns, 1 or times)."""
-        fit = self._fit
+        fit = self.fit
         if key not in self.drifting:
             return fit.slope(key)[:, :, None]
         steps = np.full(len(self._gate_sets), 1e-5 / fit.data.longest)
         moved = fit.data.predict(fit.directions[key].moved(fit.data.layout, self._gate_sets, steps))
         return (moved.swapaxes(0, 1) - self._predicted).swapaxes(1, 2) / steps[0]
 
-    def _evidence(self, key: int) -> tuple[Array, Array, Array]:
-        """Return the score and Fisher matrix of a setting's history, and the fit's share in it."""
-        line, regression, slopes = self._timeline, self._fit.regression, self._slopes(key)
-        unit = times(self._whitener, slopes)
-        cells = (unit * self._excess).sum(axis=1)
+    def _evidence(self, key: int, guesses: dict[int, Array]) -> tuple[Array, Array, Array]:
+        """Return the score and Fisher matrix of a setting's history, and the fit's share in it.
+
+        ``guesses`` are histories of other settings, whose effect is taken out to first order.
+        """
+        fit, line, slopes = self.fit, self._timeline, self._slopes(key)
+        regression, excess, residuals = fit.regression, self._excess, fit.residuals
+        if guesses:
+            change = sum(fit.slope(other)[:, :, None] * values for other, values in guesses.items())
+            excess = excess - self._within(times(self._whitener, change) * line.shots[:, None])
+            shift = regression.whiten((change * line.shares[:, None]).sum(axis=2))
+            residuals = residuals - shift + regression.push(regression.pull(shift))
+        # A circuit that varies more than its shots do, for whatever reason, says that much less.
+        squares = (excess**2 / np.maximum(line.shots, 1e-300)[:, None]).sum(axis=(1, 2))
+        dof = np.maximum(((line.shots > 0).sum(axis=1) - 1) * fit.data.dof, 1)
+        trust = np.maximum(squares / (dof + 4 * np.sqrt(2 * dof)), 1)[:, None, None] ** -0.5
+        unit = trust * times(self._whitener, slopes)
+        cells = (unit * trust * excess).sum(axis=1)
         means = (unit * line.shots[:, None] / np.sqrt(self._totals)).reshape(-1, len(line.times))
         whole = ((unit**2).sum(axis=1) * line.shots).sum(axis=0)
         fisher = np.diag(whole) - means.T @ means
-        # Counts that vary more than shots do, for whatever reason, say that much less.
         spread = max(np.vdot(cells, cells) / (fisher.trace() + 1e-9 * whole.sum() + 1e-300), 1.0)
         score, fisher = cells.sum(axis=0) / spread, fisher / spread
         pulled = np.zeros((regression.size, len(score)))
         if key in self.drifting or not self._in_passes:
             columns = regression.whiten(slopes * line.shares[:, None])
             pulled, flat = regression.pull(columns), columns.reshape(-1, len(score))
-            score += self._fit.residuals.ravel() @ flat
+            score += residuals.ravel() @ flat
             fisher += flat.T @ flat - pulled.T @ pulled
         return score + fisher @ self.drifting.get(key, 0 * score), fisher, pulled
 
-    def _test(self, key: int) -> tuple[float, float]:
-        return self._adjusted(key, *self._evidence(key)[:2])
+    def _within(self, counts: Array) -> Array:
+        """Take each circuit's own mean out of counts of shape (circuits, columns, times)."""
+        means = counts.sum(axis=2, keepdims=True) / self._totals
+        return counts - self._timeline.shots[:, None] * means
+
+    def _test(self, key: int, guesses: dict[int, Array]) -> tuple[float, float]:
+        return self._adjusted(key, *self._evidence(key, guesses)[:2])
 
     def _adjusted(self, key: int, score: Array, fisher: Array) -> tuple[float, float]:
+        """Allow for the search over settings. The p-value may pass 1, so that it still ranks."""
         p_value, evidence = self._histories.test(score, fisher)
-        return min(p_value / self._shares[key], 1.0), evidence + 2 * np.log(self._shares[key])
+        return p_value / self._shares[key], evidence + 2 * np.log(self._shares[key])
