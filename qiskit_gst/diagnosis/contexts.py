@@ -1,4 +1,4 @@
-"""Do several runs of the same circuits agree? (Rudinger et al., arXiv:1810.05651.)"""
+"""Whether several runs of the same circuits agree (Rudinger et al., arXiv:1810.05651)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
