@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from qiskit_gst.core.checks import listing
 from qiskit_gst.exceptions import GSTError, warn
-from qiskit_gst.io.counts.columns import GIVE_COLUMNS, Header, checked_outcome, role
-from qiskit_gst.io.counts.contexts import other_columns, split_data_sets
+from qiskit_gst.io.counts.columns import GIVE_COLUMNS, Header, checked_outcome, no_outcomes, role
+from qiskit_gst.io.counts.contexts import HEADINGS, other_columns, split_data_sets
 from qiskit_gst.io.counts.dictionaries import parse_dictionary, with_shots
 from qiskit_gst.io.counts.numbers import (
     decimal_mark,
@@ -31,11 +31,12 @@ _BLANK = "A count is blank. Fill it in, with 0 if it was zero."
 
 
 class CellRow(NamedTuple):
-    """One row of cells, and the header that it stands under."""
+    """One row of cells, its header, and the heading above that if the file has several."""
 
     place: str
     header: Header
     cells: Sequence[str]
+    heading: str = ""
 
 
 @dataclass
@@ -57,6 +58,14 @@ class _Reading:
     short: list[tuple[str, float]] = field(default_factory=list)
 
 
+def under_headers(
+    place: str, headers: Sequence[Header], cells: Sequence[str], heading: str = ""
+) -> list[CellRow]:
+    """Return a row once for each data set that the titles name."""
+    # One with fewer cells than data sets is refused anyway, and must not multiply till then.
+    return [CellRow(place, header, cells, heading) for header in headers[-len(cells) :]]
+
+
 def counted(
     records: Sequence[CellRow],
     request: Request,
@@ -67,6 +76,8 @@ def counted(
     named = defaultdict(list)
     for record in records:
         _check_width(record)
+        if "dictionary" in record.header.roles and is_numeric(_cell(record, "dictionary")):
+            raise PlacedError(f"{record.place}: {no_outcomes(record.header)}")
         named[record.header.name].append(record)
     if not any(named):
         return _by_columns(records, request, delimiter, finish)
@@ -126,6 +137,7 @@ def _cell(record: CellRow, kind: str) -> str:
 
 def _other_cells(record: CellRow) -> Iterator[tuple[str, str]]:
     header, cells = record.header, record.cells
+    yield HEADINGS, record.heading
     for place, title in header.others.items():
         if place >= len(cells):
             break
@@ -229,7 +241,7 @@ def _check_blanks(records: Sequence[CellRow], reading: _Reading, request: Reques
     if not doubtful:
         return
     columns = defaultdict(list)
-    for line, header, cells in records:
+    for line, header, cells, _ in records:
         for place in [header.roles["count"]] if "count" in header.roles else header.counts.values():
             columns[line if request.unit == "column" else (id(header), place)].append(cells[place])
     # A count dictionary holds no zeros, and pandas writes a column with a gap as 500.0.
@@ -296,6 +308,11 @@ def _counts(record: CellRow, reading: _Reading) -> dict[str, float]:
     short = _complete(counts, total, tolerance)
     if blank and (short or total - shots > tolerance * total):
         raise GSTError(_BLANK)
+    if short and tolerance == _ROUNDING and shots < total / 2:
+        raise GSTError(
+            f"The frequencies add up to {shots / total:.3g}. Give one for each outcome of all the "
+            "qubits together: those of single qubits are not enough."
+        )
     if short:
         reading.short.append((record.place, shots))
     return counts
@@ -350,6 +367,9 @@ def _complete(counts: dict[str, float], total: float, tolerance: float) -> bool:
             f"The counts add up to {total - rest:.12g}, which is above their total of "
             f"{total:.12g}. Correct the row, or if the columns are mixed up, {GIVE_COLUMNS}."
         )
+    if counts.keys() == {"1", "2"}:
+        counts["0"] = max(round(rest, 9), 0.0)
+        return False
     if len(counts) == 2**width - 1:
         missing = {f"{k:0{width}b}" for k in range(2**width)} - counts.keys()
         if len(missing) == 1:
@@ -363,7 +383,7 @@ def _complete(counts: dict[str, float], total: float, tolerance: float) -> bool:
 def _unread_titles(records: Sequence[CellRow]) -> list[str]:
     titles = (
         header.others[place]
-        for _, header, cells in records
+        for _, header, cells, _ in records
         for place in header.unknown[: len(cells)]
         if place < len(cells) and is_numeric(cells[place])
     )

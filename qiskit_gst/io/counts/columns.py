@@ -28,7 +28,7 @@ _ROLES = {
     "share": r"probabilit(y|ies)|prob|fraction|frequenc(y|ies)|population",
     # Neither kind is read. A note may still name data sets, and an index never does.
     "note": r"|id|unnamed: \d+|column \d+|level \d|notes?|comments?|file|length|power|run",
-    "ignored": r"[-#]|index|row|no\.?|qasm|depth|germ|(prep|meas)\w* ?fid(ucial)?"
+    "ignored": r"[-#]|index|row|no\.?|qasm|depth|l|germ|(prep|meas)\w* ?fid(ucial)?"
     r"|pass|rep(eat|etition)?|shot (index|number)",
 }
 _ORDER = re.compile(r"\((qiskit|pygsti) order\)$", re.IGNORECASE)
@@ -165,7 +165,11 @@ def _filled(
         else:
             columns = getattr(header, "frequencies" if kind == "shares" else kind)
             if columns.setdefault(key, place) != place:
-                raise GSTError(f"The header has the column {titles[place]!r:.40} twice.")
+                raise GSTError(
+                    f"The header has the column {titles[place]!r:.40} twice. Beside one column of "
+                    "circuits, two data sets are titled as in 'a 0 count, a 1 count, b 0 count, "
+                    "b 1 count', which columns= or --columns can give."
+                )
             if re.search("(?i)%|percent", titles[place]):
                 header.percents.add(place)
     uses = Counter(titles)
@@ -206,6 +210,14 @@ def _meaning(title: str) -> tuple[str, str, str]:
     return "", "unknown", title
 
 
+def no_outcomes(header: Header) -> GSTError:
+    """Return the refusal of a header that does not say what is counted."""
+    return GSTError(
+        f"No column names an outcome: {listing(title[:40] for title in header.titles)}. "
+        f"Correct the header, or {GIVE_COLUMNS}."
+    )
+
+
 def _check(header: Header) -> None:
     outcomes, roles = {*header.counts, *header.frequencies}, header.roles
     if "count" in roles:
@@ -216,10 +228,7 @@ def _check(header: Header) -> None:
     if roles.keys() == {"circuit", "outcome"} and not header.unknown:
         return  # A row for each shot.
     if not outcomes and not {"outcome", "share"} <= roles.keys():
-        raise GSTError(
-            f"No column names an outcome: {listing(t[:40] for t in header.titles)}. "
-            f"Correct the header, or {GIVE_COLUMNS}."
-        )
+        raise no_outcomes(header)
     shares = header.frequencies or "share" in roles
     if "total" not in roles and (shares or len(outcomes) == 1):
         what = "Frequencies" if shares else "The counts of a single outcome"

@@ -6,12 +6,14 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
 
-from qiskit_gst.core.checks import listing
 from qiskit_gst.exceptions import GSTError, warn
 from qiskit_gst.io.counts.columns import role
 from qiskit_gst.io.counts.numbers import is_numeric
 from qiskit_gst.io.counts.parts import Choices, Found, Part, Rows
 from qiskit_gst.io.counts.times import is_date
+
+# Stands for the headings of tables that are one below another.
+HEADINGS = "its headings"
 
 # Each costs a pass over the rows.
 _MOST_COLUMNS = 64
@@ -54,7 +56,9 @@ def split_data_sets(
     names: list[tuple[str, ...]] = [()] * len(circuits)
     titles: list[str] = []
     doubtful = []
-    for title in sorted(columns, key=lambda title: _rank(title, columns[title])):
+    recur = bool(columns) and len(set(circuits)) < len(circuits)
+    candidates = [title for title in columns if recur or role(title) == "dataset"]
+    for title in sorted(candidates, key=lambda title: _rank(title, columns[title])):
         keys = list(zip(names, circuits, strict=True))
         cells = _one_case(_filled_down(columns[title], keys), keys)
         verdict = role(title) == "dataset" or _recurrence(title, cells, keys)
@@ -70,8 +74,8 @@ def split_data_sets(
             titles.append(title)
         elif verdict is None and not role(title) and not all(map(is_numeric, filter(None, cells))):
             doubtful.append(title)
-    keys = list(zip(names, circuits, strict=True))
     for title in doubtful:
+        keys = list(zip(names, circuits, strict=True))
         if _recurrence(title, columns[title], keys) is None:
             warn(
                 f"{source}: A few circuits occur under several values of the column "
@@ -86,7 +90,8 @@ def split_data_sets(
     for index, name in enumerate(names):
         members["/".join(name[k] for k in order)].append(index)
     parts = {name: Part(source, partial(read, rows, titles)) for name, rows in members.items()}
-    return Choices(parts, f"its column {listing(titles[k][:40] for k in order)}")
+    named_by = (k if k == HEADINGS else f"its column {k!r:.40}" for k in columns if k in titles)
+    return Choices(parts, " and ".join(named_by))
 
 
 def _rank(title: str, cells: Sequence[str]) -> tuple[bool, bool, int, bool]:

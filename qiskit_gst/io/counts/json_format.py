@@ -19,11 +19,11 @@ from qiskit_gst.io.counts.names import spaced_name
 from qiskit_gst.io.counts.notation import format_circuit
 from qiskit_gst.io.counts.numbers import checked_count, number_text, parse_count
 from qiskit_gst.io.counts.parts import Choices, Found, Part, Request, Row, Rows
-from qiskit_gst.io.counts.rows import MAX_TABLE
 from qiskit_gst.io.counts.source import Repeated, at, parse_json
 from qiskit_gst.io.counts.table_format import read_cells
 from qiskit_gst.io.counts.times import Times, read_times
 
+_MOST_BLANKS = 5_000_000
 _CIRCUIT_KEYS = ("circuit", "sequence", "gates")
 _NOT_BESIDE = ("qubit_labels", "qubits", "physical_qubits", "outcomes", "data", "results")
 _FORMS = (
@@ -84,19 +84,22 @@ def _frame(records: Sequence[dict[str, Any]], request: Request, fields: Mapping[
     if any(isinstance(row.get(key), dict) for row in records for key in COUNT_KEYS):
         return _listed(records, request, fields)
     titles = list(dict.fromkeys(title for record in records for title in record))
-    if len(titles) > MAX_COLUMNS or len(titles) * len(records) > MAX_TABLE:
+    blanks = len(titles) * len(records) - sum(map(len, records))
+    if len(titles) > MAX_COLUMNS or blanks > _MOST_BLANKS:
         raise GSTError(
-            f"The JSON is past the limit of {MAX_COLUMNS} columns, or of {MAX_TABLE:,} cells."
+            f"The JSON is past the limit of {MAX_COLUMNS} columns, or of {_MOST_BLANKS:,} fields "
+            'that some records leave out. Put the counts of each under "counts".'
         )
     circuit = next((title for title in titles if role(title) == "circuit"), None)
     circuit = circuit or ("index" if "index" in titles else INDEX)
-    titles = [title for title in titles if title != circuit and (title or request.columns is None)]
-    rows = [("its titles", ["circuit", *titles])]
+    index = [INDEX] * (circuit != INDEX and INDEX in titles and request.columns is None)
+    titles = [*index, circuit, *(title for title in titles if title not in (circuit, INDEX))]
+    rows = [("its titles", ["circuit" if title == circuit else title for title in titles])]
     for number, record in enumerate(records, 1):
         with at(f"entry {number}"):
             if isinstance(record, Repeated):
                 raise GSTError("A field is given twice. Give each once.")
-            cells = [_circuit_text(record.get(circuit)), *(_cell(record.get(k)) for k in titles)]
+            cells = [(_circuit_text if k == circuit else _cell)(record.get(k)) for k in titles]
         rows.append((f"entry {number}", cells))
     return read_cells(rows, replace(request, sparse=True))
 

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -165,6 +166,8 @@ def _content(
     if not is_zip(content):
         text = as_text(content)
         del content
+        if re.match(r"\s*+\[?\s*+\{\s*+'", text):
+            raise GSTError("This is a Python dictionary as print shows it. Save it with json.dump.")
         if looks_like_json(text) or (name.lower().endswith(".json") and text.lstrip()[0] != "#"):
             return read_json(text, request)
         return _lines(text.split("\n"), request)

@@ -3,6 +3,7 @@
 import csv
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,7 +11,7 @@ from itertools import chain, islice, pairwise, repeat, takewhile
 from typing import NamedTuple
 
 from qiskit_gst.exceptions import GSTError
-from qiskit_gst.io.counts.cells import CellRow, counted
+from qiskit_gst.io.counts.cells import CellRow, counted, under_headers
 from qiskit_gst.io.counts.columns import (
     MAX_COLUMNS,
     Header,
@@ -33,10 +34,11 @@ _QUBITS = re.compile(r"@\([\w\s,-]*+\)")
 _UNTITLED = re.compile(r"(?i)|index|unnamed: \d+|level_\d")
 # Bare s, h and t are gates, and [] is an idle.
 _UNIT = re.compile(
-    r"(?i)|-|%|[mnuµμ]s|sec|min|counts?|shots|[(\[](-|%|[mnuµμ]?s|min|h|counts?)[)\]]"
+    r"(?i)|:?-+:?|%|[mnuµμ]s|sec|min|counts?|shots|[(\[](-|%|[mnuµμ]?s|min|h|counts?)[)\]]"
 )
 # A spreadsheet's error is no comment.
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
+_NAMING = re.compile(r"(?i)\b(run|qubit|context|device)s?\b")
 _LIST = re.compile(r"""\[\s*+['"]""")
 
 
@@ -107,7 +109,8 @@ def read_cells(
     above: Sequence[str] = (),
 ) -> Found:
     """Read a header and the rows under it, each with its place."""
-    records = _records(rows, request, delimiter)
+    top = next((line for line in reversed(above) if line.strip(f"{delimiter} ")), "")
+    records = _records(rows, request, delimiter, _heading(split_cells(top, delimiter)))
     first = records[0].header
     _check_above(above, first, delimiter, request.unit)
     if len({record.header.first_qubit_left for record in records}) > 1:
@@ -134,15 +137,17 @@ def read_cells(
 
 
 def _records(
-    rows: Sequence[tuple[str, list[str]]], request: Request, delimiter: str
+    rows: Sequence[tuple[str, list[str]]], request: Request, delimiter: str, heading: str
 ) -> list[CellRow]:
     """Put each row under its header. Tables that were joined end to end each bring their own."""
     records: list[CellRow] = []
     headers: list[Header] = []
     known: dict[tuple[str, ...], list[Header]] = {}
-    units = None
+    units = previous = None
     for index, (place, cells) in enumerate(rows):
         if not headers or _is_next_header(cells, delimiter):
+            if previous is not None and (heading := _heading(previous)):
+                _drop_last(records, previous)
             titles = _titles(cells, delimiter)
             below = [row for _, row in rows[index + 1 : index + 20] if any(row)] or [[]]
             if len(below) > 1 and all(map(_UNIT.fullmatch, below[0])):
@@ -155,12 +160,26 @@ def _records(
             with at(place):
                 headers = known[key] = known.get(key) or parse_header(key)
         elif cells is not units and any(cells) and not _COMMENT.match(cells[0]):
-            records += [CellRow(place, header, cells) for header in headers]
+            records += under_headers(place, headers, cells, heading)
+        previous = cells if any(cells) else previous
     if records and _is_sum(records[-1]):
-        del records[-len(headers) :]
+        _drop_last(records, records[-1].cells)
     if not records:
         raise GSTError("The file holds a header, but no circuits.")
     return records
+
+
+def _drop_last(records: list[CellRow], cells: Sequence[str]) -> None:
+    while records and records[-1].cells is cells:
+        records.pop()
+
+
+def _heading(cells: Sequence[str]) -> str:
+    """Return the name that a line above a header gives its table. Few comments give one."""
+    filled = [cell for cell in cells if cell]
+    if len(filled) != 1 or (filled[0].startswith("#") and not _NAMING.search(filled[0])):
+        return ""
+    return filled[0].strip("# :")
 
 
 def _with_unit(title: str, unit: str) -> str:
@@ -264,7 +283,7 @@ def _is_header(titles: Sequence[str], delimiter: str) -> bool:
     if len(titles) > MAX_COLUMNS:
         return False
     roles = [role(title) for title in titles]
-    outcomes = [title for title in titles if is_outcome_title(title)]
+    outcomes = Counter(filter(is_outcome_title, titles))
     if "circuit" in roles and delimiter != " ":
         return bool(outcomes) or "count" in roles or "outcome" in roles
     if "circuit" in roles:
@@ -277,11 +296,11 @@ def _is_header(titles: Sequence[str], delimiter: str) -> bool:
     worded = not any(is_numeric(re.sub("^p[0-9]+:| ", "", title)) for title in outcomes)
     worded |= {"00", "01"} <= {*outcomes}
     rest = [known for k, known in zip(titles, roles, strict=True) if k not in outcomes][1:]
-    enough = len(outcomes) + ("total" in rest) > 1 and titles[0] not in outcomes
+    enough = outcomes.total() + ("total" in rest) > 1 and titles[0] not in outcomes
     if enough and _UNTITLED.fullmatch(titles[0]):
         return all(rest) or (
             not any(is_numeric(k) for k in titles if k not in outcomes)
-            and _are_distinct_outcomes(outcomes)
+            and _are_distinct_outcomes([*outcomes.elements()])
         )
     return enough and worded and all(rest)
 

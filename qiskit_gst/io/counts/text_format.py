@@ -10,7 +10,7 @@ from urllib.parse import unquote
 
 from qiskit_gst.core.checks import checked_qubits, listing
 from qiskit_gst.exceptions import GSTError
-from qiskit_gst.io.counts.cells import CellRow, counted
+from qiskit_gst.io.counts.cells import CellRow, counted, under_headers
 from qiskit_gst.io.counts.columns import (
     GIVE_COLUMNS,
     Header,
@@ -120,8 +120,7 @@ class _Reader:
             self.rows.append(Row(place, circuit, {}))
             self.series = {}
         elif self.header and not all(map(_PAIR.fullmatch, cells)):
-            row = [circuit, *cells]
-            self.records += [CellRow(place, header, row) for header in self.headers]
+            self.records += under_headers(place, self.headers, [circuit, *cells])
         else:
             counts = self._declared(self._unheaded(cells))
             if self.request.times and counts and not _PAIR.fullmatch(cells[0]):

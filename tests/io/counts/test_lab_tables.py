@@ -103,7 +103,10 @@ def test_mixed_names_are_read_where_the_order_is_not_in_doubt(read):
         ("circuit,result\nsx,990\n", "line 2: .*a row is one shot"),
         ("circuit,outcome,weight\nsx,0,990\n", "No column names an outcome"),
         ("run,circuit,0,1\nдо,sx,1,2\nпо,sx,3,4\n".encode("cp1251"), "'run' may name.*UTF-8"),
-        ("circuit,counts\nsx,500\n", "line 2: Expected counts by outcome"),
+        ("circuit,q0,count\nsx,0,500\nsx,1,500\n", "line 2: No column names an outcome"),
+        ("circuit,counts\nsx,many\n", "line 2: Expected counts by outcome"),
+        ("circuit,P0,P1,shots\n{},0.01,0.02,1000\n", "line 2: .*single qubits are not enough"),
+        ("{'sx': {'0': 5}}", "json.dump"),
         ("circuit,counts\nsx,\"{'0': 1, '0': 2}\"\n", "line 2: .*twice"),
         ("sx,{'0': 1}\ncircuit,counts\nx,{'0': 1}\n", "line 1: .*above the header"),
     ],
@@ -121,6 +124,7 @@ def test_numbers_that_cannot_be_settled_are_refused(read, content, message):
         "circuit,outcome\nsx,0\nsx,1\nsx,0\n",
         "circuit,0,1,shots\n-,%,[%],-\nsx,66.6666666667,33.3333333333,3\n",
         "circuit,0,1\n,counts,counts\nsx,2,1\n",
+        "| circuit | 0 | 1 |\n|:---|--:|--:|\n| sx | 2 | 1 |\n",
         "run,circuit,outcome,count\nBefore,sx,0,2\nbefore,sx,1,1\n",
     ],
 )
@@ -189,6 +193,7 @@ def test_a_column_under_which_circuits_recur_names_data_sets(read, title, first,
         two_runs("pass", "1", "2"),
         two_runs("-", "a", "b"),
         ",circuit,0,1\n0,{},9,1\n1,sx,5,5\n2,sx,4,6\n3,{},8,2",
+        "# saved\ncircuit,0,1\n{},9,1\nsx,5,5\n# saved again\ncircuit,0,1\n{},8,2\nsx,4,6",
         "id,circuit,0,1\n7,{},9,1\n9,sx,5,5\n7,{},8,2\n9,sx,4,6",
         "job,circuit,0,1\na,{},9,1\nb,sx,5,5\nc,{},8,2\nd,sx,4,6",
         "notes,circuit,0,1\n,{},17,3\n,sx,5,5\nagain,sx,4,6",
@@ -211,6 +216,7 @@ def test_a_few_shared_circuits_are_added_with_a_warning(read):
         "run,run id,circuit,0,1\na,x,{},9,1\na,x,sx,5,5\nb,y,{},8,2\nb,y,sx,4,6",
         "run,circuit,0,1\na,{},9,1\n,sx,5,5\nb,{},8,2\n,sx,4,6",
         "run,circuit,outcome,count\na,{},0,9\na,{},1,1\nb,{},0,8\nb,{},1,2",
+        "a\ncircuit,0,1\n{},9,1\nsx,5,5\n\nb,,\n,,\ncircuit,0,1\n{},8,2\nsx,4,6",
         "## Columns = 0 count, 1 count, run\n{} 9 1 a\n{} 8 2 b\n",
         '[{"run": "a", "circuit": "{}", "counts": {"0": 9, "1": 1}},'
         '{"metadata": {"run": "b"}, "circuit": "{}", "counts": {"0": 8, "1": 2}}]',
@@ -222,6 +228,16 @@ def test_every_form_keeps_runs_apart(scratch, content):
     scratch.write_text(content)
     found = {name: dataset[()] for name, dataset in read_datasets(scratch).items()}
     assert found == {"a": {"0": 9, "1": 1}, "b": {"0": 8, "1": 2}}
+
+
+def test_comments_above_joined_tables_can_name_their_qubits(read):
+    content = "# qubit 0\ncircuit,0,1\nsx,5,5\n# qubit 1\ncircuit,0,1\nsx,4,6"
+    with pytest.raises(GSTError, match=r"its headings\. Choose one of 'qubit 0', 'qubit 1'"):
+        read(content)
+
+
+def test_the_ground_state_of_three_levels_gets_the_rest(read):
+    assert read("circuit,p1,p2,shots\nsx,0.5,0.01,100\n").counts.tolist() == [[49, 50, 1]]
 
 
 def test_two_columns_name_data_sets_together(read, scratch):

@@ -122,7 +122,7 @@ def test_the_plain_fit_runs_when_the_times_are_mixed(read):
 
 
 @pytest.mark.parametrize("orient", ["records", "columns", "table"])
-@pytest.mark.filterwarnings("ignore:The default 'epoch' date format")
+@pytest.mark.filterwarnings("ignore:The default .*epoch")
 def test_dates_that_pandas_wrote(read, orient):
     times = pd.to_datetime([TEN, TEN + 2], unit="s")
     for counts in ({"0": [9, 8], "1": [1, 2]}, {"counts": [{"0": 9}, {"0": 8}]}):
