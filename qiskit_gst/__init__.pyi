@@ -1,5 +1,7 @@
 from ._version import __version__ as __version__
 from .analysis.comparison import compare_models as compare_models
+from .analysis.dataset_comparison import DatasetComparison as DatasetComparison
+from .analysis.dataset_comparison import compare_datasets as compare_datasets
 from .analysis.estimate import Estimate as Estimate
 from .analysis.fitting import LinearEstimate as LinearEstimate
 from .analysis.fitting import fit as fit

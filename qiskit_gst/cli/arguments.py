@@ -74,6 +74,7 @@ def _parser() -> ArgumentParser:
     for name, purpose, add in (
         ("run", "Run GST on a simulator, and compare the estimate with the truth.", _run),
         ("fit", "Analyse a count file.", _fit),
+        ("compare", "Say whether anything changed between runs, and which knob.", _compare),
         ("design", "Write an empty count template, and the circuits as OpenQASM 3.", _design),
         ("report", "Write the HTML report of a saved estimate.", _report),
     ):
@@ -136,6 +137,15 @@ def _reading(parser: ArgumentParser) -> Callable[..., Any]:
     add("--bit-order", choices=("qiskit", "pygsti"), help="qubit 0's bit is rightmost, or leftmost")
     add("--decimal", choices=("point", "comma"), help="the file's decimal mark")
     return add
+
+
+def _compare(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILE", help="the runs, or one file or folder with several")
+    _reading(parser)
+    add("--target", metavar="FILE", help="the ideal gates (default: from standard gate names)")
+    _fixed(parser)
+    add("--json", action="store_true", help="print the results as JSON")
 
 
 def _design(parser: ArgumentParser) -> None:

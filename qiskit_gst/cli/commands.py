@@ -1,10 +1,11 @@
-"""The four commands."""
+"""The commands, and their exit status."""
 
 from argparse import Namespace
 
 from qiskit_gst.analysis.estimate import Estimate
 from qiskit_gst.analysis.fitting import fit
 from qiskit_gst.cli.arguments import gate_list, gate_values, reading_options
+from qiskit_gst.cli.compare import compare_files
 from qiskit_gst.cli.output import deliver
 from qiskit_gst.cli.paths import check_outputs
 from qiskit_gst.cli.terminal import plain_warnings, tell, working
@@ -22,10 +23,16 @@ _CLOSED_PIPE = 141
 
 def execute(arguments: Namespace) -> int:
     """Run a command, and return its exit status."""
-    command = {"run": _run, "fit": _fit, "design": _design, "report": _report}[arguments.command]
+    commands = {
+        "run": _run,
+        "fit": _fit,
+        "compare": compare_files,
+        "design": _design,
+        "report": _report,
+    }
     try:
         with plain_warnings() as warned:
-            command(arguments, warned)
+            commands[arguments.command](arguments, warned)
     except BrokenPipeError:
         return _CLOSED_PIPE
     except (GSTError, OSError) as error:

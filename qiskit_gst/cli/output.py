@@ -126,6 +126,11 @@ def _json(estimate: Estimate, simulated: dict[str, Any] | None, warned: list[str
     }
     if simulated is not None:
         results["simulated"] = simulated
+    return as_json(results)
+
+
+def as_json(results: dict[str, Any]) -> str:
+    """Return what ``--json`` prints."""
     return json.dumps(_finite(results), indent=2, allow_nan=False)
 
 

@@ -36,13 +36,8 @@ def tab(tmp_path_factory):
 def test_every_kind_of_estimate_has_a_whole_report(kind):
     estimate, page = estimate_of(kind), page_of(kind)
     free = len(estimate.target.gates) - len(estimate.fixed_gates)
-    assert re.findall('<section id="(.*?)"', page) == [
-        "verdict",
-        "gates",
-        "spam",
-        "violation",
-        "method",
-    ]
+    sections = re.findall('<section id="(.*?)"', page)
+    assert sections == ["verdict", "diagnosis", "knobs", "gates", "spam", "violation", "method"]
     assert page.count("<img ") == 4 + 2 * free
     assert len(page) < 2e6
     for text in (words(page), str(estimate), words(estimate._repr_html_())):
