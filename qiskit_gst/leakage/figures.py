@@ -17,7 +17,7 @@ from qiskit_gst.core.readings import UNKNOWN
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.leakage.model import LeakyFit
 from qiskit_gst.leakage.spread import Spread
-from qiskit_gst.models.leaky_priors import readout_slopes
+from qiskit_gst.models.leaky_priors import gate_errors, readout_slopes
 
 # Error bars by which leakage must exceed zero to count as seen.
 SIGNIFICANT = 3
@@ -34,6 +34,7 @@ def leakage_table(fit: LeakyFit, error_bars: ErrorBars, spread: Spread | None) -
     """
     layout, elements = fit.model.layout, fit.elements
     levels, free = layout.levels, list(layout.inner.free_gates)
+    errors = np.minimum(gate_errors(layout.inner, layout.restrict(elements)), 0.01)
     table = pd.DataFrame(index=pd.Index(free, name="gate"))
     for qubit in (None, *range(levels.qubits)) if levels.qubits > 1 else (None,):
         end = "" if qubit is None else f"_{qubit}"
@@ -44,8 +45,9 @@ def leakage_table(fit: LeakyFit, error_bars: ErrorBars, spread: Spread | None) -
             values = slopes @ elements
             bars = np.linalg.norm(error_bars.deviations(slopes.__matmul__, jacobian=slopes), axis=0)
             counts, prior = spread.shares(slopes) if spread else np.zeros((2, len(free)))
-            determined = (counts > _LEAST_SHARE) & known
             if name == "leakage":
+                # Positivity also bounds L1 by the gate's whole error, which says nothing of it.
+                determined = ((counts > _LEAST_SHARE) | (bars < errors / 3)) & known
                 seen = bool(np.any(values > SIGNIFICANT * bars))
             else:
                 determined = (counts > _LEAST_SHARE) & (prior < _MOST_PRIOR) & seen

@@ -1,6 +1,6 @@
 """The fit of incoherent leakage: from a rough fit of the qubits, through ever deeper circuits."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +14,21 @@ from qiskit_gst.estimation.quasi_newton import Solution, factorize
 from qiskit_gst.estimation.search import error_floor
 from qiskit_gst.forward.level_layout import LevelLayout
 from qiskit_gst.leakage.model import CPTP, TP, LeakyFit, LeakyModel, moved_inside
-from qiskit_gst.leakage.posterior import Posterior, barrier_curvature, last_mu
+from qiskit_gst.leakage.posterior import Posterior, Prior, barrier_curvature, last_mu
+from qiskit_gst.leakage.spread import qubit_elements
 from qiskit_gst.models.catalog import Model, parameter_space
+from qiskit_gst.models.cones import barrier_order
 from qiskit_gst.models.leaky_blocks import LeakyGate
-from qiskit_gst.models.leaky_priors import assumptions, gate_errors
+from qiskit_gst.models.leaky_priors import (
+    assumptions,
+    gate_errors,
+    seepage_widths,
+    stochastic_errors,
+)
 
 # Up to this depth, a qubit's own model is near enough to start from.
 _SHALLOW = 16
+_TRIES, _ROUGH_PLAY = 9, 0.2
 # A prior that lies this many standard deviations from the counts is widened by a factor.
 _CONFLICT, _WIDENING = 2.3, 4
 
@@ -44,16 +52,20 @@ def fit_incoherent(
         complete: Whether the circuits determine a TP gate set. If not, none is fitted.
         start: A first guess at the qubits' elements.
     """
-    deepest = int(problem.depths[-1])
-    tries = [min(_SHALLOW, deepest), deepest] if complete else [deepest]
     found: list[tuple[Posterior, LeakyModel, Solution]] = []
-    for depth in dict.fromkeys(tries):
-        rows = slice(np.searchsorted(merged.depths, depth, side="right"))
-        model = _anchored(problem, merged.select(rows), TP if complete else CPTP, readings, start)
-        found.append(_climb(model, problem, depth))
-        if not found[-1][0].is_poor(found[-1][2]):
+    for model, parameters, depth in _starts(problem, merged, readings, start, complete):
+        parameters = _climb(model, model.prior, problem, parameters, depth)
+        posterior = Posterior(model.space, problem, model.prior)
+        found.append((posterior, model, posterior.descend(parameters, 1.0)))
+        if not posterior.is_poor(found[-1][2], slack=barrier_order(model.space.cones) / 2):
             break
-    posterior, model, physical = min(found, key=lambda one: one[2].value)
+    posterior, model, rough = min(found, key=lambda one: one[2].value)
+    # The deep circuits have measured the errors far better than the anchor's did.
+    inside = model.layout.restrict(model.space.elements(rough.parameters))
+    widths = seepage_widths(stochastic_errors(model.layout.inner, inside), len(readings))
+    model = model.with_assumptions(replace(model.assumed, seepage_widths=widths))
+    posterior = Posterior(model.space, problem, model.prior, posterior.matrix)
+    physical = posterior.finish(rough.parameters)
     model, physical = widened(model, posterior, physical)
 
     def refit(other: LeakyModel) -> Solution:
@@ -69,22 +81,69 @@ def fit_incoherent(
     return LeakyFit(chosen, tuple(readings), final.parameters, converged, tp_parameters)
 
 
-def _anchored(
+def _climb(model: LeakyModel, prior: Prior, problem: Problem, start: Array, depth: int) -> Array:
+    """Fit, roughly, each stage that is deeper than ``depth``, but for the last."""
+    for end in problem.stage_ends(4 if model.complete else 2)[:-1]:
+        if problem.depths[end - 1] > depth:
+            start = (
+                Posterior(model.space, problem.select(slice(end)), prior).sketch(start).parameters
+            )
+    return start
+
+
+def _starts(
     problem: Problem,
     merged: Problem,
-    qubits: Model,
     readings: Sequence[Reading],
     start: Array | None,
+    complete: bool,
+) -> Iterator[tuple[LeakyModel, Array, int]]:
+    """Yield a model, a first guess, and the depth up to which that guess already fits."""
+    inner, floor, deepest = merged.layout, error_floor(problem), int(problem.depths[-1])
+
+    def anchored(rough: Array) -> LeakyModel:
+        return _anchored(problem, rough, readings, complete)
+
+    def fitted(depth: int) -> tuple[LeakyModel, Array, int]:
+        part = merged.select(slice(np.searchsorted(merged.depths, depth, side="right")))
+        fitter = Fitter(part, TP if complete else CPTP, "MLE", "default", inner.ideal)
+        model = anchored(fitter.run(start).elements)
+        return model, _first_guess(model, model.anchor, floor), depth
+
+    if not complete and len(readings) > 1:
+        # Among a pair's many undetermined directions, only a small model finds large rotations.
+        near = inner.pack(inner.target.with_noise(depolarization=0.005, spam_error=0.03))
+        small = replace(anchored(near if start is None else start), qubits=Model("H+S"))
+        prior = small.beliefs[0] + small.beliefs[1] + small.near_anchor(_ROUGH_PLAY)
+        guess = _climb(small, prior, problem, _first_guess(small, small.anchor, floor), 0)
+        guess = Posterior(small.space, problem, prior).descend(guess, 0.1).parameters
+        model = anchored(qubit_elements(small.layout, small.space.elements(guess)))
+        yield model, moved_inside(model, small, guess, floor), deepest
+        return
+    yield (first := fitted(max(min(_SHALLOW, deepest), int(problem.depths[0]))))
+    model, _, depth = first
+    if complete and depth < deepest:
+        yield fitted(deepest)
+    # With few circuits for each germ, a phase can slip by a turn from one depth to the next.
+    for seed in range(0 if complete else _TRIES):
+        turned = inner.pack(inner.target.with_noise(rotation=0.02, seed=seed))
+        turned[inner.states_start :] = model.anchor[inner.states_start :]
+        yield model, _first_guess(model, turned, floor), depth * 2 ** (seed % 3)
+
+
+def _anchored(
+    problem: Problem, rough: Array, readings: Sequence[Reading], complete: bool
 ) -> LeakyModel:
-    """Fit the qubits alone, and set the gauge and the priors by that."""
-    layout, inner = problem.layout, merged.layout
+    """Set the gauge and the priors by a rough fit of the qubits."""
+    layout = problem.layout
     assert isinstance(layout, LevelLayout)
-    repeats = problem.table.gate_counts.max(axis=0)[layout.estimated]
-    rough = Fitter(merged, qubits, "MLE", "default", inner.ideal).run(start).elements
+    inner, repeats = layout.inner, problem.table.gate_counts.max(axis=0)[layout.estimated]
     anchor = GaugeFixer(parameter_space(TP, inner), "default", inner.ideal, repeats)(rough)
-    errors = np.abs(gate_errors(inner, anchor))
+    errors = stochastic_errors(inner, anchor)
     assumed = assumptions(readings, layout.digits, _misread(layout, anchor), errors)
-    return LeakyModel(layout, CPTP, assumed, anchor, repeats)
+    # Where gates are undetermined, a change of gauge would carry the rough fit out of its model.
+    kept = anchor if complete or len(readings) == 1 else rough
+    return LeakyModel(layout, CPTP, assumed, kept, repeats, complete=complete)
 
 
 def _misread(layout: LevelLayout, anchor: Array) -> Array:
@@ -105,31 +164,18 @@ def _misread(layout: LevelLayout, anchor: Array) -> Array:
     ) / 2 ** (count - 1)
 
 
-def _climb(
-    model: LeakyModel, problem: Problem, depth: int
-) -> tuple[Posterior, LeakyModel, Solution]:
-    """Fit the circuits up to ``depth``, then deeper ones in stages, and last all of them."""
-    parameters = first_guess(model, error_floor(problem))
-    for end in problem.stage_ends(4)[:-1]:
-        if problem.depths[end - 1] > depth:
-            stage = Posterior(model.space, problem.select(slice(end)), model.prior)
-            parameters = stage.sketch(parameters).parameters
-    posterior = Posterior(model.space, problem, model.prior)
-    return posterior, model, posterior.finish(parameters)
-
-
-def first_guess(model: LeakyModel, floor: float) -> Array:
-    """Return the anchor, with a little leakage."""
+def _first_guess(model: LeakyModel, elements: Array, floor: float) -> Array:
+    """Return the parameters of some elements of the qubits, with a little leakage."""
     layout, space, assumed = model.layout, model.space, model.assumed
-    gates, parts = layout.inner.split(model.anchor)[0], []
-    errors = np.maximum(np.abs(gate_errors(layout.inner, model.anchor)), floor)
+    gates, parts = layout.inner.split(elements)[0], []
+    errors = np.maximum(np.abs(gate_errors(layout.inner, elements)), floor)
     for k, (block, gate) in enumerate(zip(space.blocks, gates, strict=False)):
         assert isinstance(block, LeakyGate)
         leakage = np.full(layout.levels.qubits, min(errors[k] / 10, 1e-3, 3 * floor))
         parts += [block.inner.interior(gate.ravel(), floor)]
         parts += [block.extras(leakage, min(assumed.seepage_widths[k, 0] / 3, 10 * floor))]
     return np.concatenate(
-        parts + space.spam_start(layout.with_spam(model.anchor), assumed.readout, 2e-3)
+        parts + space.spam_start(layout.with_spam(elements), assumed.readout, 2e-3)
     )
 
 

@@ -25,6 +25,7 @@ from qiskit_gst.models.leaky_spaces import LeakySpace, coherent_space, incoheren
 TP, CPTP = Model("TP"), Model("CPTP")
 # How far the gauge may move SPAM, and gates for each unit of their error, to keep them positive.
 _SPAM_PLAY, _GATE_PLAY = 0.1, 5
+_UNSEEN_PLAY = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,7 @@ class LeakyModel:
         anchor: A rough fit of the qubits alone, at which the gauge's conditions are linearised.
         repeats: The most times that a circuit plays each of the qubits' free gates.
         phases: In the coherent model, each gate's rough phase on level 2.
+        complete: Whether the circuits determine the qubits' gates.
     """
 
     layout: LevelLayout
@@ -46,6 +48,7 @@ class LeakyModel:
     anchor: Array
     repeats: Array
     phases: Array | None = None
+    complete: bool = True
 
     @cached_property
     def space(self) -> LeakySpace:
@@ -117,7 +120,15 @@ class LeakyModel:
     def prior(self) -> Prior:
         """All the priors."""
         prior = self.beliefs[0] + self.beliefs[1] + self.held_gauge
+        if not self.complete:
+            # What no circuit sees stays near the first guess, in place of wandering.
+            prior += self.near_anchor(_UNSEEN_PLAY)
         return prior if self.phases is None else prior + self._least_leakage()
+
+    def near_anchor(self, width: float) -> Prior:
+        """Return a prior of this width on each entry of the qubits' gates."""
+        rows = np.eye(self.layout.inner.states_start, self.layout.inner.size) / width
+        return Prior(self.layout.extend(rows), rows @ self.anchor)
 
     def _least_leakage(self) -> Prior:
         """Hold the mixing of levels 1 and 2, if nothing tells them apart, where least leaks."""
@@ -207,7 +218,8 @@ class LeakyFit:
             **{name: getattr(self, name) for name in ("parameters", "tp_parameters")},
         }
         lists = {name: None if a is None else a.tolist() for name, a in arrays.items()}
-        return {"readings": list(self.readings), "converged": bool(self.converged), **lists}
+        flags = {"converged": bool(self.converged), "complete": model.complete}
+        return {"readings": list(self.readings), **flags, **lists}
 
     @classmethod
     def decode(cls, value: dict[str, Any], inner: Layout, qubits: Any) -> Self:
@@ -219,7 +231,8 @@ class LeakyFit:
         assumed = Assumptions(*map(array, ("readout", "readout_widths", "seepage_widths")))
         count, digits = assumed.readout.shape
         layout = LevelLayout(inner, digits, coherent=value["phases"] is not None)
-        model = LeakyModel(layout, qubits, assumed, *map(array, ("anchor", "repeats", "phases")))
+        anchor, repeats, phases = map(array, ("anchor", "repeats", "phases"))
+        model = LeakyModel(layout, qubits, assumed, anchor, repeats, phases, value["complete"])
         readings = checked_readings(value["readings"], count, digits)
         fit = cls(model, readings, array("parameters"), value["converged"], array("tp_parameters"))
         for own, parameters in ((model, fit.parameters), fit.tested):

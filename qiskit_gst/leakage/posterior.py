@@ -110,7 +110,7 @@ class Posterior:
         return matrix
 
     @np.errstate(over="ignore", invalid="ignore")  # A trial step may overflow a deep circuit.
-    def descend(self, start: Array, last_mu: float, max_steps: int = 60) -> Solution:
+    def descend(self, start: Array, last_mu: float, max_steps: int | None = None) -> Solution:
         """Minimise the cost plus ``last_mu`` times the constraints' barrier.
 
         The weight falls in tenths, and each is followed closely. Near a curved boundary steps are
@@ -130,7 +130,7 @@ class Posterior:
                 first_mu=mu,
                 last_mu=goal,
                 tolerance=tolerance,
-                max_steps=max_steps,
+                max_steps=max_steps or (60 if self.space.layout.levels.qubits > 1 else 250),
             )
             start, mu = solution.parameters, goal
             if goal == last_mu or not np.isfinite(solution.value):
@@ -151,14 +151,14 @@ class Posterior:
 
         return minimize(objective, curvature, start, tolerance=0.5, patience=5, rebuilds=rounds)
 
-    def is_poor(self, solution: Solution) -> bool:
-        """Whether a fit is clearly worse than shot noise would leave the truth."""
+    def is_poor(self, solution: Solution, slack: float = 0.0) -> bool:
+        """Whether a fit is worse, by more than ``slack``, than shot noise would leave the truth."""
         problem = self.problem
         predicted = problem.table.probabilities(self.space.elements(solution.parameters))
         if not np.isfinite(predicted).all():
             return True
         expected = circuit_means(normalized(predicted), problem.shots).sum()
-        return not 2 * solution.value < expected + 3 * np.sqrt(2 * expected)
+        return not 2 * (solution.value - slack) < expected + 3 * np.sqrt(2 * expected)
 
     def sketch(self, start: Array) -> Solution:
         """Come near the minimum, and stay well inside the constraints."""

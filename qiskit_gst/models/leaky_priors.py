@@ -79,7 +79,7 @@ def assumptions(
         readings: As ``checked_readings`` returns them.
         digits: The outcomes of each qubit.
         misread: Shape (qubits, 2): the chance that each qubit's own 0, and its 1, is misread.
-        errors: The process infidelity of each free gate, roughly.
+        errors: As in ``seepage_widths``.
     """
     readout = np.zeros((len(readings), digits))
     widths = np.full_like(readout, GIVEN_WIDTH)
@@ -96,8 +96,17 @@ def assumptions(
             half = float(np.clip(wrong[digit] / 2, 0, 0.2))
             chances[digit], chances[1 - digit] = 1 - half, half
             doubts[1 - digit] = max(0.7 * half, GIVEN_WIDTH)
-    seepage = np.clip(_SEEPAGE_PER_ERROR * errors, *_SEEPAGE_WIDTHS)
-    return Assumptions(readout, widths, np.outer(seepage, np.ones(len(readings))))
+    return Assumptions(readout, widths, seepage_widths(errors, len(readings)))
+
+
+def seepage_widths(errors: Array, qubits: int) -> Array:
+    """Return the priors' widths, for gates whose stochastic errors are roughly these."""
+    return np.outer(np.clip(_SEEPAGE_PER_ERROR * errors, *_SEEPAGE_WIDTHS), np.ones(qubits))
+
+
+def stochastic_errors(layout: Layout, elements: Array) -> Array:
+    """Return each free gate's stochastic infidelity, leakage included, from its determinant."""
+    return -np.linalg.slogdet(layout.split(elements)[0])[1] / layout.width
 
 
 def gate_errors(layout: Layout, elements: Array) -> Array:
