@@ -1,0 +1,1 @@
+"""Crosstalk tomography: exact fits of isolated pairs, joined into one model of a device."""
