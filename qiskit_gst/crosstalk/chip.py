@@ -150,7 +150,9 @@ def checked_pairs(pairs: Any, qubits: Sequence[int]) -> list[tuple[int, ...]]:
         try:
             low, high = sorted(checked_qubits(pair))
         except ValueError:
-            raise GSTError(f"Each of pairs must be two distinct qubits, not {pair!r:.80}.") from None
+            raise GSTError(
+                f"Each of pairs must be two distinct qubits, not {pair!r:.80}."
+            ) from None
         if not {low, high} <= known:
             raise GSTError(f"The pair {(low, high)} is not within the experiment's working qubits.")
         found.append((low, high))
@@ -230,7 +232,9 @@ def read_chip(backend: BackendV2, qubits: Sequence[int], pairs: Iterable[Any] = 
         ways = [(name, way) for name in ENTANGLERS for way in (pair, pair[::-1])]
         if usable := [Region(way, k, ticks(k, way)) for k, way in ways if _works(device, k, way)]:
             # Of a gate that is listed both ways, the quicker is the one that the hardware plays.
-            regions.append(usable[0] if usable[0].gate == "cz" else min(usable, key=lambda r: r.ticks))
+            regions.append(
+                usable[0] if usable[0].gate == "cz" else min(usable, key=lambda r: r.ticks)
+            )
         elif pair in named:
             regions.append(Region(pair))
         else:

@@ -60,9 +60,19 @@ def dense_plays(
         tilt = layers.sx(qubit for qubit in chip.sx if axes[chip.clbits[qubit]] < 2)
         steps, frame, waiting = [tilt], np.zeros(2 * width, dtype=int), 1 * (axes == 0)
         for first, middle, last in rng.integers(2, size=(cycles, 3, width)):
-            steps += [*rz(waiting + 2 * first), pulse, *rz(2 * middle), pulse, *rz(2 * last), *gates]
+            steps += [
+                *rz(waiting + 2 * first),
+                pulse,
+                *rz(2 * middle),
+                pulse,
+                *rz(2 * last),
+                *gates,
+            ]
             # sx sx is X, and sx Z sx is Z.
-            frame, waiting = frame ^ np.concatenate([1 - middle, first ^ middle ^ last]), 0 * waiting
+            frame, waiting = (
+                frame ^ np.concatenate([1 - middle, first ^ middle ^ last]),
+                0 * waiting,
+            )
             for gate, own in places.items():
                 frame[own] = frame[own] @ symplectic(gate) % 2
         steps += [*rz(np.array([1, 2, 0])[axes]), tilt]

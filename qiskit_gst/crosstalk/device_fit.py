@@ -36,7 +36,8 @@ def fit_device(chip: Chip, rounds: Rounds, counts: Marginals, mapper: Mapper) ->
             fits[k] = fit
         else:
             failed.setdefault(k, fault)
-    level = REJECTION_LEVEL / len(chip.regions)
+    # The dense layers' tests have the other half.
+    level = REJECTION_LEVEL / 2 / len(chip.regions)
     priors = {k: pm.pair_model(calls[k][0], fit.form).prior(fit.theta) for k, fit in fits.items()}
     whole = {k: fit for k, fit in fits.items() if calls[k][-1] is None}
     together = _agreeing(chip, whole, priors, level)
@@ -109,8 +110,12 @@ def _fault(qubits: tuple[int, ...], fit: Any, wire: int | None) -> RegionFit | N
         return RegionFit(UNFITTED, reason, (fit.chi2, fit.dof, fit.variance))
     # A qubit that reads at random passes the test of the model.
     own = fit.theta[: pm.ZZ].reshape(2, -1)
-    contrast = (1 - own[:, pm.P1_GIVEN_0] - own[:, pm.P0_GIVEN_1]) * (1 - 2 * own[:, pm.PREPARATION])
-    dead = [q for w, q in enumerate(qubits) if wire in (None, w) and contrast[w] < LEAST_CONTRAST / 2]
+    contrast = (1 - own[:, pm.P1_GIVEN_0] - own[:, pm.P0_GIVEN_1]) * (
+        1 - 2 * own[:, pm.PREPARATION]
+    )
+    dead = [
+        q for w, q in enumerate(qubits) if wire in (None, w) and contrast[w] < LEAST_CONTRAST / 2
+    ]
     return _dead(dead) if dead else None
 
 
@@ -134,10 +139,16 @@ def _agreeing(
 ) -> dict[int, tuple[PairFit, Array]]:
     """Join the fits, leaving out those that would spoil the others."""
     qubits = {k: chip.regions[k].qubits for k in fits}
-    kept = {k: _widened(fit, level) for k, fit in fits.items() if fit.misfit < _APART or not _rejected(fit, level)}
+    kept = {
+        k: _widened(fit, level)
+        for k, fit in fits.items()
+        if fit.misfit < _APART or not _rejected(fit, level)
+    }
     while True:
         found = joined(qubits, kept, priors)
-        bad = {k: f.misfit for k, (f, _) in found.items() if f.misfit > _APART and _rejected(f, level)}
+        bad = {
+            k: f.misfit for k, (f, _) in found.items() if f.misfit > _APART and _rejected(f, level)
+        }
         if not bad:
             return found
         worst: dict[int, float] = {}
@@ -165,8 +176,6 @@ def _spectators(model: DeviceModel, counts: Marginals) -> dict[tuple[int, int], 
                 # Across a faulty coupler ZZ is not measured, and only the contrast bounds it.
                 strength = np.nan_to_num(sum(map(abs, zz.values())), nan=100.0)
                 twist = strength * model.timings[k].entangler / 2
-            own = model.own(qubit)
-            span = (1 - own[pm.P1_GIVEN_0] - own[pm.P0_GIVEN_1]) * own[pm.PREPARATION]
-            levels = np.array([own[pm.P1_GIVEN_0] + span, 1 - own[pm.P0_GIVEN_1] - span])
-            found[k, qubit] = spectator_phase({e: c[place] for e, c in table.items()}, levels, twist)
+            own = {echo: c[place] for echo, c in table.items()}
+            found[k, qubit] = spectator_phase(own, model.levels(qubit), twist)
     return dict(sorted(found.items()))

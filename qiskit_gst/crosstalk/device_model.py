@@ -72,7 +72,10 @@ class RegionFit:
     @classmethod
     def decode(cls, value: dict[str, Any]) -> Self:
         """Invert ``encode``."""
-        theta, lower = np.array(value["theta"], float), np.frombuffer(b64decode(value["root"]), "<f4")
+        theta, lower = (
+            np.array(value["theta"], float),
+            np.frombuffer(b64decode(value["root"]), "<f4"),
+        )
         sizes = (pm.SIZE, pm.SIZE + pm.JITTER_TURNS.size) if value["wires"] else (0,)
         if theta.ndim != 1 or len(theta) not in sizes:
             raise ValueError(f"a region has {theta.size} parameters")
@@ -107,11 +110,14 @@ class GateError(NamedTuple):
 
 
 @cache
-def _ideal(gate: str | None) -> Array:
+def ideal_transfer(gate: str | None) -> Array:
+    """Return the transfer matrix of a gate, or of an idle qubit."""
     return basis.unitary_to_transfer(ideal_unitary(gate or "id")).round()
 
 
-def gate_error(factors: list[Factor], theta: Array, gate: str | None, wire: int | None) -> GateError:
+def gate_error(
+    factors: list[Factor], theta: Array, gate: str | None, wire: int | None
+) -> GateError:
     """Return the error of a pair's gate, or of one wire's gate or idle while the other is in 0."""
     actual, slopes = pm.product_with_slopes(factors, theta)
     slopes = slopes.swapaxes(0, 1)
@@ -119,7 +125,7 @@ def gate_error(factors: list[Factor], theta: Array, gate: str | None, wire: int 
         parts = [np.eye(4), np.array([[1.0], [0], [0], [1]])], [np.eye(4), np.eye(4)[:1]]
         into, out_of = (np.kron(*(own if wire else own[::-1])) for own in parts)
         actual, slopes = out_of @ actual @ into, out_of @ slopes @ into
-    ideal, count = _ideal(gate), 2 * (len(actual) - 1)
+    ideal, count = ideal_transfer(gate), 2 * (len(actual) - 1)
     if (generator := error_generator(actual, ideal)) is None:
         return GateError(actual @ ideal.T, np.full(count, nan), np.zeros((count, pm.SIZE)))
     # The midpoint rule for the derivative of a logarithm. It is exact for the sum of the S rates.
@@ -175,10 +181,27 @@ class DeviceModel:
         """Return one region's model."""
         return pm.pair_model(self.timings[k], self.fits[k].form)
 
-    def own(self, qubit: int) -> Array:
-        """Return a qubit's own parameters."""
+    def levels(self, qubit: int) -> Array:
+        """Return a qubit's chance of reading 1 at rest, and after a perfect flip."""
         k, wire = self.homes[qubit]
-        return self.fits[k].theta[wire * pm.PER_QUBIT :][: pm.PER_QUBIT]
+        own = self.fits[k].theta[wire * pm.PER_QUBIT :]
+        up, down = own[pm.P1_GIVEN_0], own[pm.P0_GIVEN_1]
+        lost = (1 - up - down) * own[pm.PREPARATION]
+        return np.array([up + lost, 1 - down - lost])
+
+    @cached_property
+    def places(self) -> dict[frozenset[int], int]:
+        """The region of each pair or single qubit that has one."""
+        return {frozenset(region.qubits): k for k, region in enumerate(self.chip.regions)}
+
+    def unknown_zz(self, qubits: set[int], active: set[int]) -> list[tuple[int, int]]:
+        """Return the links from ``qubits`` to ``active`` ones whose ZZ could not be fitted."""
+        return [
+            (qubit, other)
+            for qubit in sorted(qubits)
+            for other in sorted(self.chip.neighbours[qubit] & active)
+            if other not in self.zz[qubit]
+        ]
 
     def among(self, k: int, active: set[int], wire: int | None = None) -> Array:
         """Return a region's parameters when the ``active`` qubits are as often in 1 as in 0.

@@ -41,14 +41,14 @@ class Marginals:
         spectators: For each round, the counts of each circuit by spectator and outcome.
         dense: For each layer, the counts of each circuit, named by its cycles, axes and right
             outcome, by block and outcome. The reference circuits are in every layer.
-        circuits: The number of distinct circuits with counts.
+        circuits: The number of circuits with counts.
         shots: Their shots in all.
     """
 
     def __init__(self, chip: Chip, rounds: Rounds, records: Iterable[Mapping[str, Any]]) -> None:
         self._chip, self._rounds = chip, rounds
         rows = _labelled(records, stamp_of(chip, rounds))
-        self.circuits = len({label for label, _ in rows})
+        self.circuits = len(rows)
         self.shots = float(sum(sum(counts.values()) for _, counts in rows))
         self.pairs: list[dict[PairCircuit, Array]] = [{} for _ in rounds.pairs]
         self.spectators: list[dict[Echo, Array]] = [{} for _ in rounds.spectators]

@@ -69,7 +69,8 @@ def whitened(model: PairModel, table: PairTable, theta: Array, shots: float) -> 
     return prediction.jacobian(averaged=False) * np.sqrt(weights)[..., None]
 
 
-def _candidates(timing: PairTiming, depth: int, rng: np.random.Generator) -> list[PairCircuit]:
+def candidates(timing: PairTiming, depth: int, rng: np.random.Generator) -> list[PairCircuit]:
+    """Return the circuits to choose from: each germ at a few powers, with random fiducials."""
     found = []
     for germ in ("", *_GERMS, *(_ENTANGLING if timing.gate else ())):
         layers = sum(map(germ.count, pm.TIMED))
@@ -87,7 +88,8 @@ def _candidates(timing: PairTiming, depth: int, rng: np.random.Generator) -> lis
             # Measuring along the prepared axes often gives a sure outcome, which shows decay best.
             meas = np.where(np.arange(tried) % 2, others, _same_axes(preps))
             found += [
-                PairCircuit(p, germ, power, m) for p, m in zip(preps.tolist(), meas.tolist(), strict=True)
+                PairCircuit(p, germ, power, m)
+                for p, m in zip(preps.tolist(), meas.tolist(), strict=True)
             ]
     return list(dict.fromkeys(found))
 
@@ -141,7 +143,9 @@ def _guesses(timing: PairTiming) -> list[Array]:
     """Return a device with no coherent error, and one whose phases scramble deep circuits."""
     plain = typical_parameters(timing)
     rough = plain.copy()
-    rough[[pm.DETUNING, pm.PER_QUBIT + pm.DETUNING, pm.ZZ]] = 2 * pi * np.array([-0.11, -0.07, 0.13])
+    rough[[pm.DETUNING, pm.PER_QUBIT + pm.DETUNING, pm.ZZ]] = (
+        2 * pi * np.array([-0.11, -0.07, 0.13])
+    )
     rough[pm.DRIVE[:, 2]], rough[JITTERS] = (0.006, -0.004), 0
     return [plain, rough]
 
@@ -154,7 +158,9 @@ def ranked_circuits(timing: PairTiming, depth: int, count: int) -> tuple[PairCir
     They are chosen greedily, a few at a time, to lower the sum of the wanted variances. Each
     stage of the fit gets its share, judged by what it and the earlier stages measure.
     """
-    pool = list(dict.fromkeys([*BASIS_CIRCUITS, *_candidates(timing, depth, np.random.default_rng(0))]))
+    pool = list(
+        dict.fromkeys([*BASIS_CIRCUITS, *candidates(timing, depth, np.random.default_rng(0))])
+    )
     table, model = PairTable(pool), pm.pair_model(timing, pulse_forms(timing.gate)[0])
     stage, wanted, guesses = stages(table, timing), _wanted(timing), _guesses(timing)
     rows = [whitened(model, table, theta, 1000)[..., : pm.SIZE] for theta in guesses]

@@ -144,7 +144,9 @@ class _Search:
 
     def _solve(self, level: int, form: str, theta: Array, tolerance: float = 5.0) -> PairFit:
         spread = np.sqrt(max(theta[JITTERS].max(), 0))
-        kept = (self._stage <= level) & ((self._lengths * spread < _MOST_JITTER) | (self._stage < 2))
+        kept = (self._stage <= level) & (
+            (self._lengths * spread < _MOST_JITTER) | (self._stage < 2)
+        )
         used = np.flatnonzero(kept if kept.any() else self._stage == self._stage.min())
         table = PairTable([self._circuits[k] for k in used])
         stage = _Stage(table, self._counts[used], self._outcomes, jitter=level >= 2)

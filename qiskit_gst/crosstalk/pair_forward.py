@@ -14,7 +14,9 @@ from qiskit_gst.crosstalk.pair_model import SIZE, PairModel, PairTiming
 PULSES, TURNS = np.array([0, 2, 1, 1, 1, 1]), np.array([0, 0, 0, 1, 2, 3])
 FIDUCIALS = len(PULSES) ** 2
 
-_SPAM = [w * pm.PER_QUBIT + k for w in (0, 1) for k in (pm.PREPARATION, pm.P1_GIVEN_0, pm.P0_GIVEN_1)]
+_SPAM = [
+    w * pm.PER_QUBIT + k for w in (0, 1) for k in (pm.PREPARATION, pm.P1_GIVEN_0, pm.P0_GIVEN_1)
+]
 _DETUNINGS = np.array([pm.DETUNING, pm.PER_QUBIT + pm.DETUNING])
 JITTERS = np.array([pm.JITTER, pm.PER_QUBIT + pm.JITTER])
 _NODES = np.array(list(combinations((0, 1, -1), repeat=2)))
@@ -193,7 +195,9 @@ class Prediction:
         probabilities: By circuit and outcome.
     """
 
-    def __init__(self, model: PairModel, table: PairTable, theta: Array, jitter: bool = True) -> None:
+    def __init__(
+        self, model: PairModel, table: PairTable, theta: Array, jitter: bool = True
+    ) -> None:
         self._model, self._table, self._theta = model, table, theta
         self._jitter = jitter
         if not jitter:

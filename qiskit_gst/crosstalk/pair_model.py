@@ -265,6 +265,8 @@ def spam(theta: Array) -> tuple[Array, Array]:
         up, down = own[P1_GIVEN_0], own[P0_GIVEN_1]
         states.append(np.array([1, 0, 0, 1 - 2 * own[PREPARATION]]))
         contrast = 1 - up - down
-        effects.append(np.array([[1 - up + down, 0, 0, contrast], [1 + up - down, 0, 0, -contrast]]))
+        effects.append(
+            np.array([[1 - up + down, 0, 0, contrast], [1 + up - down, 0, 0, -contrast]])
+        )
     joint = effects[1][:, None, :, None] * effects[0][None, :, None, :]
     return np.outer(states[1], states[0]).ravel() / 2, joint.reshape(4, 16) / 2

@@ -75,7 +75,9 @@ class Programme:
         timings = list(self.rounds.timings(self.chip).values())
         timings = [timing for timing in timings if timing.gate] or timings
         gate = Counter(timing.gate for timing in timings).most_common(1)[0][0]
-        own, layer = (median_high(getattr(t, k) for t in timings) for k in ("entangler", "entangler_layer"))
+        own, layer = (
+            median_high(getattr(t, k) for t in timings) for k in ("entangler", "entangler_layer")
+        )
         sx = (timings[0].sx_layer,) * 2
         return replace(timings[0], gate=gate, sx=sx, entangler=own, entangler_layer=layer)
 

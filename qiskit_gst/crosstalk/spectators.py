@@ -110,7 +110,9 @@ def spectator_phase(
     return (total / weight, weight**-0.5) if weight else (nan, nan)
 
 
-def _coherence(counts: Mapping[Echo, Array], levels: Array, twist: float | None) -> tuple[complex, float]:
+def _coherence(
+    counts: Mapping[Echo, Array], levels: Array, twist: float | None
+) -> tuple[complex, float]:
     """Return the mean of exp(iφ) over the coupler's states, and the variance of its angle."""
     parts, variances, contrast = [], [], levels[1] - levels[0]
     for quadrature in (0, 1):

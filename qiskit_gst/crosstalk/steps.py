@@ -116,7 +116,9 @@ def qiskit_circuits(
         delays = [instruction("delay", (qubit,), ticks) for qubit, ticks in waits.items() if ticks]
         return joined([*pulses, *delays, barrier])
 
-    readout = joined(CircuitInstruction(Measure(), [wires[q]], [creg[chip.clbits[q]]]) for q in chip.sx)
+    readout = joined(
+        CircuitInstruction(Measure(), [wires[q]], [creg[chip.clbits[q]]]) for q in chip.sx
+    )
     circuits = []
     for index, (label, layers) in enumerate(plays):
         circuit = QuantumCircuit(qreg, creg, name=f"crosstalk_{index}")

@@ -41,7 +41,9 @@ class Described(BackendV2):
             (RZGate(Parameter("angle")), 0, 0.0),
             (Measure(), 300, 0.01),
         ):
-            target.add_instruction(operation, {(q,): entry((q,), ticks, error) for q in range(size)})
+            target.add_instruction(
+                operation, {(q,): entry((q,), ticks, error) for q in range(size)}
+            )
         target.add_instruction(Delay(Parameter("time")), {(q,): None for q in range(size)})
         entries = {e: entry(e, entanglers[k % len(entanglers)], 8e-4) for k, e in enumerate(edges)}
         target.add_instruction(get_standard_gate_name_mapping()[gate], entries)
@@ -72,7 +74,9 @@ def random_physics(chip, rng, *, crosstalk=1.0, rough=False, jitter=0.0, **field
     zz = crosstalk * rng.uniform(-200e3, 200e3, len(pairs))
     zz[:1] = crosstalk * 200e3
     turns = {("sx", (q,)): dict(zip("XZ", rng.normal(0, 1e-3, 2), strict=True)) for q in qubits}
-    flips = {("sx", (q,)): dict(zip("XYZ", 3e-4 * rng.dirichlet([2] * 3), strict=True)) for q in qubits}
+    flips = {
+        ("sx", (q,)): dict(zip("XYZ", 3e-4 * rng.dirichlet([2] * 3), strict=True)) for q in qubits
+    }
     victims = {("sx", (q,)): {} for q in qubits}
     for own, gate, _ in pairs:
         for driven, victim in (own, own[::-1]):
@@ -131,7 +135,9 @@ class Planted:
                 "counts": sampled(self.physics, distribution, measured, shots, rng),
                 "metadata": {CIRCUIT_KEY: [stamp, *play.label]},
             }
-            for play, distribution in zip(self.programme.plays, self.simulation.distributions, strict=True)
+            for play, distribution in zip(
+                self.programme.plays, self.simulation.distributions, strict=True
+            )
         ]
 
     def estimate(self, seed, shots=1000):
@@ -143,7 +149,9 @@ class Planted:
         physics, total = self.physics, sum(self.physics.flips.get((gate, qubits), {}).values())
         for qubit in qubits:
             t1 = physics.t1.get(qubit, np.inf)
-            total += ticks * self.chip.tick * (1 / (4 * t1) + 1 / (2 * physics.t2.get(qubit, 2 * t1)))
+            total += (
+                ticks * self.chip.tick * (1 / (4 * t1) + 1 / (2 * physics.t2.get(qubit, 2 * t1)))
+            )
         return total
 
     def errors(self, estimate):
@@ -167,5 +175,10 @@ class Planted:
             qubits = tuple(int(part[1:]) for part in name.split("_"))
             ticks = chip.sx[qubits[0]] if gate == "sx" else regions[name].ticks
             truth = self.stochastic_infidelity(gate, qubits, ticks)
-            add("sx noise" if gate == "sx" else "entangler noise", row, "stochastic_infidelity", truth)
+            add(
+                "sx noise" if gate == "sx" else "entangler noise",
+                row,
+                "stochastic_infidelity",
+                truth,
+            )
         return {kind: np.array(rows, float) for kind, rows in found.items()}

@@ -11,7 +11,6 @@ import numpy as np
 from qiskit_gst.core.basis import Array
 from qiskit_gst.crosstalk.simulated.physics import (
     Event,
-    Moment,
     Physics,
     Qubits,
     drive_parts,
@@ -129,7 +128,9 @@ class Cluster:
                 total += rate * self._wide(pauli_matrix(label), event.qubits)
         for victim, angles in self._physics.fields.get(key, {}).items():
             if victim in self._z:
-                turn = sum(a / 2 * pauli_matrix(axis) for a, axis in zip(angles, "XYZ", strict=True))
+                turn = sum(
+                    a / 2 * pauli_matrix(axis) for a, axis in zip(angles, "XYZ", strict=True)
+                )
                 total += self._wide(turn, (victim,))
         return total
 
@@ -157,7 +158,9 @@ class Cluster:
                 share, channel = length / (event.end - event.start), np.eye(4 ** len(event.qubits))
                 for label, rate in (item for own in rates if own for item in own.items()):
                     chance, flip = (1 - np.exp(-2 * rate * share)) / 2, pauli_matrix(label)
-                    channel = channel + chance * (np.kron(flip, flip.conj()).real @ channel - channel)
+                    channel = channel + chance * (
+                        np.kron(flip, flip.conj()).real @ channel - channel
+                    )
                 axes = [len(self._qubits) - 1 - self._qubits.index(q) for q in event.qubits[::-1]]
                 found.append(partial(_flipped, channel.astype(np.float32), axes))
         return found

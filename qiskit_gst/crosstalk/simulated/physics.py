@@ -124,7 +124,11 @@ def drive_parts(event: Event, echoed: bool) -> list[tuple[float, float, Array]]:
         diagonal, vectors = schur(gate_matrix(event.name, event.params), output="complex")
         angles = np.angle(np.diag(diagonal) * np.exp(1e-9j)) - 1e-9
         return [(start, end, -(vectors * angles) @ vectors.conj().T)]
-    middle, cross, flip = (start + end) / 2, pi / 8 * pauli_matrix("XZ"), pi / 2 * pauli_matrix("IX")
+    middle, cross, flip = (
+        (start + end) / 2,
+        pi / 8 * pauli_matrix("XZ"),
+        pi / 2 * pauli_matrix("IX"),
+    )
     parts = [(start, middle, cross), (middle, middle, flip), (middle, end, -cross)]
     if event.name == "cx":
         local = -pi / 4 * (pauli_matrix("IZ") + pauli_matrix("XI"))
