@@ -72,7 +72,7 @@ class CrosstalkEstimate(Serializable):
 
     @on_first_use
     def drive_crosstalk(self) -> pd.DataFrame:
-        """The angles ``x``, ``y`` and ``z`` that one sx adds to a neighbour, by (driven, victim)."""
+        """The angles ``x``, ``y`` and ``z`` that an sx gives a neighbour, by (driven, victim)."""
         return tables.drive_table(self._model)
 
     @on_first_use

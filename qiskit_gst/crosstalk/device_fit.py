@@ -85,7 +85,7 @@ def _calls(
                 own = {circuit: c for circuit, c in own.items() if "e" not in circuit.germ}
                 timing = replace(timing, gate=None)
             if len(own) < _FEWEST_CIRCUITS:
-                reason = f"Only {len(own)} of its circuits have counts, which is too few to fit."
+                reason = f"Only {len(own)} of its circuits have counts: too few to fit."
                 failed.setdefault(k, RegionFit(UNFITTED, reason))
             else:
                 calls[k] = timing, list(own), np.array(list(own.values())), wire

@@ -169,7 +169,7 @@ class DeviceModel:
 
     @cached_property
     def zz(self) -> dict[int, dict[int, tuple[float, float]]]:
-        """Each qubit's known ZZ with each neighbour, in radians a microsecond, and its error bar."""
+        """Each qubit's known ZZ with each neighbour, and its error bar."""
         found: dict[int, dict[int, tuple[float, float]]] = {qubit: {} for qubit in self.chip.sx}
         for region, fit in zip(self.chip.regions, self.fits, strict=True):
             if fit.whole:

@@ -73,7 +73,7 @@ class Marginals:
                     _add(self.dense[k], tuple(rest), _tally(bits, blocks[k], weights))
 
     def _bits(self, counts: Mapping[str, float]) -> tuple[Array, Array]:
-        """Return the outcomes by classical bit, with a last bit that is always 0, and the counts."""
+        """Return the outcomes by classical bit, with a last that is always 0, and the counts."""
         width, first = len(self._chip.qubits), next(iter(counts))
         if not isinstance(first, str):
             raise GSTError(f"Outcomes must be binary or hexadecimal strings, not {first!r:.80}.")

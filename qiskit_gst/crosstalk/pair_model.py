@@ -231,7 +231,7 @@ _QUBIT_WIDTHS = np.array([20, 0.3, 0.03, 0.3, 0.1, 0.3, 1e-6, 0.1, 1, 1, 1, 0.03
 
 
 def _alike(count: int, total: float) -> Array:
-    """Return a prior that leaves a sum of rates free, and each within about ``total`` of the rest."""
+    """Return a prior that leaves a sum of rates free, and keeps them within ``total`` or so."""
     mean = np.full((count, count), 1 / count)
     return (np.eye(count) - mean) / (total / 2) ** 2 + mean * count / 0.3**2
 
@@ -252,7 +252,7 @@ def pair_model(timing: PairTiming, form: str) -> PairModel:
 
 @cache
 def quarter_turns() -> Array:
-    """Return the transfer matrix of k quarter turns about Z on wire 0 and m on wire 1, at [k, m]."""
+    """Return, at [k, m], the map of k quarter turns about Z on wire 0 and m on wire 1."""
     turns = [np.diag([1, np.exp(0.5j * pi * k)]) for k in range(4)]
     unitaries = np.array([[np.kron(second, first) for second in turns] for first in turns])
     return basis.frozen(basis.unitary_to_transfer(unitaries).round())

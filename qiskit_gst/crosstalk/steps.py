@@ -40,7 +40,7 @@ class DeviceLayer:
 
 
 class Play(NamedTuple):
-    """One circuit: what the analysis must know of it, as a list for its metadata, and its layers."""
+    """One circuit: what its metadata must tell the analysis, and its layers."""
 
     label: list[Any]
     layers: list[DeviceLayer]

@@ -180,7 +180,7 @@ def z_errors(model: DeviceModel, active: set[int]) -> ZErrors:
             gates["sx", (driven,)][qubits[1 - wire]] = 0.0, float(fit.theta[pm.DRIVE[wire, 2]])
         if gate:
             rates = gate_error(model.pair(k).gates["e"], model.among(k, active), gate, None).rates
-            near = {q: model.spectators[k, q][0] for q in sorted(chip.around(qubits))}
+            near = {q: float(model.spectators[k, q][0]) for q in sorted(chip.around(qubits))}
             found = _angles(gate, qubits, rates) | {
                 q: (0.0, z) for q, z in near.items() if np.isfinite(z)
             }

@@ -39,7 +39,7 @@ def layout(view: CrosstalkView) -> dict[int, Array]:
 
 
 def _spread_out(view: CrosstalkView) -> Array:
-    """Place qubits so that their distances match those along the couplers, by stress majorization."""
+    """Match the qubits' distances to those along the couplers, by stress majorization."""
     count, number = len(view.qubits), {qubit: k for k, qubit in enumerate(view.qubits)}
     ends = np.array([[number[a], number[b]] for a, b in view.links], int).reshape(-1, 2).T
     steps = shortest_path(

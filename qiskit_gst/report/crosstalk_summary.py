@@ -77,7 +77,8 @@ def _some(names: Sequence[Any]) -> str:
 def scope(view: CrosstalkView) -> str:
     """Say what was measured."""
     parts = counted(len(view.qubits), "qubit"), counted(len(view.zz), "pair")
-    return f"{' and '.join(parts)} of {view.device}, from {view.circuits:,} circuits and {view.shots:,.0f} shots."
+    source = f"{view.circuits:,} circuits and {view.shots:,.0f} shots"
+    return f"{' and '.join(parts)} of {view.device}, from {source}."
 
 
 def found_headline(view: CrosstalkView) -> str:
@@ -86,9 +87,10 @@ def found_headline(view: CrosstalkView) -> str:
         return "No crosstalk could be measured."
     bar = f"{counted(view.searched, 'term')} searched"
     if view.findings.empty:
-        return f"No crosstalk was found: none of the {bar} is {view.threshold:.1f} error bars from zero."
+        return f"No crosstalk found: none of the {bar} is {view.threshold:.1f} error bars from 0."
+    couplers = counted(view.findings["coupler"].nunique(), "coupler")
     return (
-        f"Crosstalk on {counted(view.findings['coupler'].nunique(), 'coupler')}: {len(view.findings)} "
+        f"Crosstalk on {couplers}: {len(view.findings)} "
         f"of the {bar} stand out, by over {view.threshold:.1f} error bars."
     )
 

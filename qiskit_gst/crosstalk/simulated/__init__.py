@@ -1,1 +1,1 @@
-"""A simulator with crosstalk. It shares no numerics with the estimator, which it is used to test."""
+"""A simulator with crosstalk. It shares no numerics with the estimator that it tests."""

@@ -116,7 +116,7 @@ class CrosstalkSimulator(BackendV2):
 
     @one_blas_thread()
     def run(self, run_input: QuantumCircuit | Sequence[QuantumCircuit], **options: Any) -> JobV1:
-        """Simulate native circuits, with ``shots`` and ``seed_simulator``. Measurements come last."""
+        """Simulate native circuits that measure last, with ``shots`` and ``seed_simulator``."""
         # These two say how long the run would take on hardware.
         no_more_options(
             options.keys() - {*self.options, "rep_delay", "init_qubits"}, "CrosstalkSimulator.run"

@@ -46,7 +46,7 @@ class Cluster:
         )
 
     def probabilities(self, moments: Sequence[Local], circuits: Array) -> Array:
-        """Return each circuit's probabilities. A row of ``circuits`` lists moments, or -1 for none."""
+        """Return the probabilities of ``circuits``, whose rows list moments, or -1 for none."""
         actions = [self._actions(*moment) for moment in moments]
         excited = [self._physics.preparation.get(qubit, 0.0) for qubit in self._qubits[::-1]]
         start = np.diag(reduce(np.kron, [np.array([1 - p, p]) for p in excited]))
