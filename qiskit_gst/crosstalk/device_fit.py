@@ -104,8 +104,8 @@ def _fault(qubits: tuple[int, ...], fit: Any, wire: int | None) -> RegionFit | N
         return RegionFit(UNFITTED, "It has too few counts to fit.")
     if not fit.misfit < _HOPELESS:
         reason = (
-            f"No fit was found: χ² is {fit.misfit:.0f} times its mean. A coupling or a detuning may "
-            "be too strong to fit, or a gate far from its target."
+            f"No fit was found: χ² is {fit.misfit:.0f} times its mean. A coupling or a detuning "
+            "may be too strong to fit, or a gate far from its target."
         )
         return RegionFit(UNFITTED, reason, (fit.chi2, fit.dof, fit.variance))
     # A qubit that reads at random passes the test of the model.

@@ -80,8 +80,7 @@ def joined(
 
 def _moved(fit: PairFit, prior: Array, theta: Array, covariance: Array) -> tuple[PairFit, Array]:
     """Bring the test up to date, so that it also asks whether the pair agrees with the others."""
-    step, information = theta - fit.theta, fit.information
+    information = fit.information
     regained = np.trace(solved(information + prior, information)) - np.vdot(covariance, information)
-    chi2 = fit.chi2 - 2 * fit.score @ step + step @ information @ step
     moments = {"dof": fit.dof + regained, "variance": fit.variance + 2 * regained}
-    return replace(fit, theta=theta, chi2=float(chi2), **moments), covariance
+    return replace(fit.moved(theta), **moments), covariance

@@ -1,6 +1,6 @@
 """The fit of one pair's counts, from short circuits to long, and its test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import nan, pi
 
 import numpy as np
@@ -21,6 +21,8 @@ _FEWEST_COUNTS = 3.0
 # The phase, in radians, up to which three nodes average the jitter well.
 _MOST_JITTER = 1.3
 _MOST_STEPS = 25
+# Gains in -2 log L: too small to take another step for, and enough to rule a pulse out.
+_SETTLED, _CLEAR = 4.0, 50.0
 # A χ² of this many times its mean says that the search has lost its way.
 LOST = 3.0
 # Other starts for the two detunings, in turns for each layer of sx.
@@ -54,6 +56,13 @@ class PairFit:
         """χ² over its mean."""
         return self.chi2 / self.dof if self.dof > 0 else nan
 
+    def moved(self, theta: Array) -> "PairFit":
+        """Return the fit at a point near enough for the model to be linear."""
+        step = theta - self.theta
+        score = self.score - self.information @ step
+        chi2 = self.chi2 - float(step @ (self.score + score))
+        return replace(self, theta=theta, score=score, chi2=chi2)
+
 
 def chance(chi2: float, mean: float, variance: float) -> float:
     """Return the p-value of a statistic, from the scaled χ² distribution with its two moments."""
@@ -77,33 +86,32 @@ class _Stage:
         below = ((expected - seen) ** 2 - (kept - seen) ** 2) / _FEWEST_COUNTS
         return float((2 * (xlogy(seen, seen / kept) - seen + kept) + below).sum())
 
-    def solve(self, model: PairModel, theta: Array, tolerance: float) -> PairFit:
-        """Run Gauss-Newton until a step would gain less than ``tolerance`` in -2 log L."""
-        prior, averaged = model.prior(theta), False
-        now = Prediction(model, self._table, theta, self._jitter)
+    def solve(self, model: PairModel, theta: Array, last: bool) -> PairFit:
+        """Run Gauss-Newton. Only the ``last`` stage pays for derivatives averaged over jitter."""
+        prior, now = model.prior(theta), Prediction(model, self._table, theta, self._jitter)
         cost = self._cost(now) + theta @ prior @ theta
         for _ in range(_MOST_STEPS):
-            fit = self._linearised(model, theta, now, prior, averaged)
-            pull = fit.score - prior @ theta
-            step = solved(fit.information + prior, pull)
-            if now.blurred and not averaged and step @ pull < 30 and tolerance < 1:
-                averaged = True
-            elif step @ pull < tolerance * max(1, fit.misfit):
+            fit = self._linearised(model, theta, now, prior, averaged=False)
+            curvature, pull = fit.information + prior, fit.score - prior @ theta
+            if pull @ solved(curvature, pull) < _SETTLED * max(1, fit.misfit):
                 break
             for damping in (0, 1e-4, 1e-3, 1e-2, 0.1, 1, 10):
-                curvature = fit.information + prior
                 trial = theta + solved(curvature + damping * np.diag(np.diag(curvature)), pull)
                 with np.errstate(all="ignore"):
                     after = Prediction(model, self._table, trial, self._jitter)
-                    trial_cost = self._cost(after) + trial @ prior @ trial
-                if trial_cost < cost:
-                    theta, now, cost = trial, after, trial_cost
+                    gain = cost - self._cost(after) - trial @ prior @ trial
+                if gain > 0:
+                    theta, now, cost = trial, after, cost - gain
                     break
-            else:
-                if averaged or not now.blurred or tolerance >= 1:
-                    return self._linearised(model, theta, now, prior, True) if averaged else fit
-                averaged = True
-        return fit
+            if not gain > _SETTLED * max(1, fit.misfit) / 2:
+                break
+        if not last:
+            return replace(fit, theta=theta)
+        if now.blurred or fit.theta is not theta:
+            fit = self._linearised(model, theta, now, prior, averaged=True)
+        # What is left is within the noise, where the model is linear.
+        step = solved(fit.information + prior, fit.score - prior @ theta)
+        return fit.moved(theta + step) if fit.misfit < LOST else fit
 
     def _linearised(
         self, model: PairModel, theta: Array, now: Prediction, prior: Array, averaged: bool
@@ -142,15 +150,16 @@ class _Search:
         self._stage, self._lengths = stages(table, timing), table.lengths(timing)
         self._outcomes = np.eye(4) if wire is None else np.eye(2)[np.arange(4) >> wire & 1]
 
-    def _solve(self, level: int, form: str, theta: Array, tolerance: float = 5.0) -> PairFit:
-        spread = np.sqrt(max(theta[JITTERS].max(), 0))
-        kept = (self._stage <= level) & (
-            (self._lengths * spread < _MOST_JITTER) | (self._stage < 2)
-        )
+    def _solve(self, level: int, form: str, theta: Array) -> PairFit:
+        """Fit one stage. The one after the last drops what the jitter, now known, blurs too much."""
+        last = level == STAGES
+        phases = self._lengths * np.sqrt(max(theta[JITTERS].max(), 0))
+        sharp = (phases < _MOST_JITTER * (1 if last else 1.5)) | (self._stage < 2)
+        kept = (self._stage <= level) & sharp
         used = np.flatnonzero(kept if kept.any() else self._stage == self._stage.min())
         table = PairTable([self._circuits[k] for k in used])
         stage = _Stage(table, self._counts[used], self._outcomes, jitter=level >= 2)
-        return stage.solve(pm.pair_model(self._timing, form), theta, tolerance)
+        return stage.solve(pm.pair_model(self._timing, form), theta, last)
 
     def first(self, detunings: tuple[float, float]) -> PairFit:
         """Fit the shortest circuits, which hold no entangler."""
@@ -161,13 +170,17 @@ class _Search:
     def rest(self, first: PairFit) -> PairFit:
         """Go on through the longer circuits."""
         fits = [self._solve(1, form, first.theta) for form in pulse_forms(self._timing.gate)]
-        # The right pulse leaves the least for the gate's free rates to explain.
-        fit = min(fits, key=lambda f: f.chi2 + np.sum((f.theta[pm.GATE_TURNS] / 0.01) ** 2))
-        for level in range(2, STAGES):
-            fit = self._solve(level, fit.form, fit.theta, 5.0 if level < STAGES - 1 else 0.3)
-        if np.sqrt(max(fit.theta[JITTERS].max(), 0)) * self._lengths.max() > _MOST_JITTER:
-            fit = self._solve(STAGES, fit.form, fit.theta, 0.3)
-        return fit
+        for level in range(2, STAGES + 1):
+            best = min(fits, key=_doubt)
+            close = [fit for fit in fits if fit is best or _doubt(fit) < _doubt(best) + _CLEAR]
+            fits = [self._solve(level, fit.form, fit.theta) for fit in close]
+        return min(fits, key=_doubt)
+
+
+def _doubt(fit: PairFit) -> float:
+    """Rank a pulse. The right one fits, and leaves the least for the gate's free rates to do."""
+    free = np.append(fit.theta[pm.GATE_TURNS] / 0.01, fit.theta[pm.SIZE :] / 0.03)
+    return fit.chi2 - fit.dof + float(free @ free)
 
 
 @one_blas_thread()

@@ -191,6 +191,9 @@ class Prediction:
     The average is Gauss and Hermite's with three nodes for each qubit. For a slight jitter the
     nodes stay put and the weights change, so that its variance may pass through zero.
 
+    ``JITTER_TURNS`` are taken as zero, and have only derivatives. Were their squares kept, their
+    noise would pass for decay.
+
     Attributes:
         probabilities: By circuit and outcome.
     """
@@ -208,11 +211,8 @@ class Prediction:
         self._free = variances * longest**2 > _SLIGHT**2
         self._variances = np.maximum(np.abs(variances), (0.03 / longest) ** 2)
         self._offsets = _NODES * np.sqrt(3 * self._variances)
-        self._directions = np.zeros((2, len(theta)))
-        self._directions[[0, 1], _DETUNINGS] = 1
-        if len(theta) > SIZE:
-            self._directions[:, pm.GATE_TURNS] = theta[pm.JITTER_TURNS]
-        self._thetas = theta + self._offsets @ self._directions
+        self._thetas = np.tile(theta, (len(_NODES), 1))
+        self._thetas[:, _DETUNINGS] += self._offsets
         self._slopes = np.where(_NODES, 1 / 6, -1 / 3) / self._variances
         self._weights = (_NODES == 0) + self._slopes * variances
         self._at_nodes = _probabilities(model, table, self._thetas)
@@ -238,7 +238,7 @@ class Prediction:
             own = weight * _jacobian(self._model, self._table, theta)
             jacobian[..., :SIZE] += own
             for wire in np.flatnonzero(self._free & (offsets != 0)):
-                along = own @ self._directions[wire, :SIZE]
+                along = own[..., _DETUNINGS[wire]]
                 jacobian[..., JITTERS[wire]] += along * offsets[wire] / (2 * self._variances[wire])
                 if len(theta) > SIZE:
                     jacobian[..., pm.JITTER_TURNS[wire]] += offsets[wire] * own[..., pm.GATE_TURNS]
