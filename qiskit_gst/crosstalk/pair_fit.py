@@ -151,7 +151,7 @@ class _Search:
         self._outcomes = np.eye(4) if wire is None else np.eye(2)[np.arange(4) >> wire & 1]
 
     def _solve(self, level: int, form: str, theta: Array) -> PairFit:
-        """Fit one stage. The one after the last drops what the jitter, now known, blurs too much."""
+        """Fit one stage. An extra one at the end drops what the jitter, now known, blurs."""
         last = level == STAGES
         phases = self._lengths * np.sqrt(max(theta[JITTERS].max(), 0))
         sharp = (phases < _MOST_JITTER * (1 if last else 1.5)) | (self._stage < 2)

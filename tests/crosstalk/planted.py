@@ -12,6 +12,7 @@ from qiskit.providers import BackendV2, Options
 from qiskit.transpiler import InstructionProperties, Target
 
 from qiskit_gst.crosstalk.chip import read_chip
+from qiskit_gst.crosstalk.device_estimate import estimate_from
 from qiskit_gst.crosstalk.programme import Programme
 from qiskit_gst.crosstalk.rounds import Rounds
 from qiskit_gst.crosstalk.simulated.outcomes import Simulation, sampled
@@ -141,8 +142,6 @@ class Planted:
         ]
 
     def estimate(self, seed, shots=1000):
-        from qiskit_gst.crosstalk.device_estimate import estimate_from
-
         return estimate_from(self.programme.description(), self.records(seed, shots))
 
     def stochastic_infidelity(self, gate, qubits, ticks):
