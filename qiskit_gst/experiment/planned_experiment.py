@@ -59,7 +59,7 @@ class PlannedExperiment(JobExperiment):
         options = {"max_depth": request.max_depth, "seed": request.seed, "time_budget": time_budget}
         super().__init__(qubits, GateSetTomographyAnalysis(), backend, **options)
         self.__init_kwargs__.update(gates=request.gates, fixed_gates=request.fixed_gates)
-        if request.leakage or getattr(request.design, "leakage", False):
+        if request.leakage or (request.design is not None and request.design.leakage):
             self.analysis.set_options(leakage=True)
 
     def circuits(self) -> list[QuantumCircuit]:
@@ -100,8 +100,7 @@ class PlannedExperiment(JobExperiment):
 
     def _budget_designs(self) -> bool:
         """Say whether a time budget chooses the circuits, and not only their shots."""
-        fixed = self._has_designs() or self._request.leakage
-        return bool(self.experiment_options.time_budget and not fixed)
+        return bool(self.experiment_options.time_budget and not self._has_designs())
 
     def _budgeted(self, plans: list[Plan], max_depth: int | None) -> Sequence[Design]:
         backend, options, _ = self._terms()
@@ -122,6 +121,7 @@ class PlannedExperiment(JobExperiment):
             workloads,
             Clock(ends, jobs.JOB_OVERHEAD, jobs.MAX_OPERATIONS / steps, jobs.MAX_EXECUTIONS),
             max_depth=max_depth,
+            leakage=self._request.leakage,
             seed=self.experiment_options.seed,
             shots=self.run_options.shots if "shots" in self._set_run_options else None,
             exact_time=lambda designs, shots: self._seconds(load(designs), shots),
