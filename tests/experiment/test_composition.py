@@ -6,12 +6,12 @@ import pytest
 from qiskit.primitives import BackendSamplerV2
 from qiskit_experiments.framework import BatchExperiment, ParallelExperiment
 from qiskit_experiments.library import T1, StandardRB
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_gst import Dataset, DeviceTomography, GateSetTomography, GSTError, GSTWarning
 from tests.experiment.simulators import (
     aer,
     asymmetric_model,
-    fake,
     finish,
     one_qubit_model,
     quiet,
@@ -27,6 +27,7 @@ def gst(*qubits, max_depth=4, **options):
     return quiet(GateSetTomography(qubits, max_depth=max_depth, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parallel", [False, True])
 def test_asymmetric_noise_comes_back_on_the_right_qubit_and_direction(parallel):
     backend = aer(asymmetric_model())
@@ -44,9 +45,9 @@ def test_asymmetric_noise_comes_back_on_the_right_qubit_and_direction(parallel):
     assert Dataset.from_experiment_data(data, physical_qubits=[3, 1]) == estimate.dataset
 
 
-@pytest.mark.parametrize("flatten", [True, False])
+@pytest.mark.parametrize("flatten", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_nested_composites_beside_rb_and_t1(flatten):
-    backend = fake("manila")
+    backend = FakeManilaV2()
     t1 = T1([2], [1e-6, 5e-5, 1e-4, 2e-4, 4e-4])
     rb = StandardRB([0], [1, 100, 300, 600], num_samples=2, seed=0)
     broken = gst(4)

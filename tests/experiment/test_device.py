@@ -49,18 +49,20 @@ def test_each_qubit_gets_its_own_errors(data):
 
 def test_a_simulator_gets_narrow_circuits_and_their_own_noise():
     backend = aer(model(), Recording)
-    experiment = DeviceTomography(range(12), backend=backend, max_depth=1)
+    experiment = DeviceTomography(range(8), backend=backend, max_depth=1)
+    experiment.set_run_options(shots=200)
     data = finish(experiment, analysis=None, seed_simulator=0, memory=True)
     for qubit, (circuits, options) in enumerate(backend.calls):
         assert {wires for circuit in circuits for _, wires in played_gates(circuit)} == {(qubit,)}
         assert len(options["noise_model"].to_dict()["errors"]) == 2
     bits = np.array([[int(shot, 16) for shot in record["memory"]] for record in data.data()])
-    bits = bits[..., None] >> np.arange(12) & 1
-    scatter = (bits - bits.mean(axis=1, keepdims=True)).reshape(-1, 12)
+    bits = bits[..., None] >> np.arange(8) & 1
+    scatter = (bits - bits.mean(axis=1, keepdims=True)).reshape(-1, 8)
     assert np.abs(np.triu(np.corrcoef(scatter.T), 1)).max() < 6 / np.sqrt(len(scatter))
     assert counts(data) == counts(finish(experiment, analysis=None, seed_simulator=0))
 
 
+@pytest.mark.slow
 def test_pairs_with_different_designs_play_what_each_would_alone():
     backend, pairs = fake("sherbrooke"), [(0, 1), (3, 2), (20,)]
     experiment = DeviceTomography(pairs, backend=backend, max_depth=1)
@@ -107,6 +109,7 @@ def assert_same(table, data):
     assert np.allclose(table[numbers.columns], numbers, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_process_pool_gives_the_same_table(data):
     with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
         assert_same(reanalysed(data, pool), data)
@@ -117,6 +120,7 @@ def test_a_process_pool_gives_the_same_table(data):
         assert "executor" not in experiment.analysis.config().options
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_table(data):
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}

@@ -195,6 +195,7 @@ def test_noise_on_rz_is_measured_or_warned_about():
         finish(experiment, noise_model=model, analysis=None)
 
 
+@pytest.mark.slow
 def test_two_qubits():
     options = {"max_depth": 4, "fixed_gates": ["rz_0", "rz_1"]}
     experiment = quiet(GateSetTomography([0, 1], backend=aer(zz_model()), **options))

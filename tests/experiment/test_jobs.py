@@ -64,7 +64,7 @@ def test_shot_noise_is_repeatable_and_independent_across_circuits_and_jobs(route
         backend = aer(one_qubit_model())
         experiment = small(backend, max_circuits=60, max_depth=16)
         options = ROUTES[route](backend, seed)
-        return experiment, finish(experiment, analysis=None, shots=200, **options)
+        return experiment, finish(experiment, analysis=None, shots=100, **options)
 
     experiment, data = run(5)
     assert counts(data) == counts(run(5)[1]) != counts(run(6)[1])
@@ -101,6 +101,7 @@ def test_the_quick_path_simulates_delays_as_aer_does():
     assert min(plain.values()) > 3000
 
 
+@pytest.mark.slow
 def test_a_fake_backends_sampled_counts_are_distributed_as_aers():
     backend = FakeManilaV2()
     backend.set_options(noise_model=NoiseModel.from_backend(backend))

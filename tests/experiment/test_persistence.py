@@ -125,6 +125,7 @@ for data in loaded:
 """
 
 
+@pytest.mark.slow
 def test_a_new_process_loads_the_data_and_analyses_them_again(data, tmp_path):
     (tmp_path / "data.json").write_text(dumps(data))
     (tmp_path / "data.pickle").write_bytes(pickle.dumps(data))

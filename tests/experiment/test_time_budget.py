@@ -14,9 +14,13 @@ from tests.experiment.simulators import aer, fake, finish
 
 pytestmark = pytest.mark.filterwarnings("ignore:Component .* will be overridden")
 
+# Left alone, a budget picks circuits so deep that the stand-in is slow to read them.
+DEPTH = 32
+
 
 def budgeted(seconds=20, **options):
-    return GateSetTomography([0], backend=fake("manila"), time_budget=seconds, **options)
+    options = {"backend": fake("manila"), "time_budget": seconds, "max_depth": DEPTH, **options}
+    return GateSetTomography([0], **options)
 
 
 def charged(backend, client):
@@ -33,7 +37,7 @@ def charged(backend, client):
 @pytest.mark.parametrize("route", ["plain", "many jobs", "slow sampler"])
 def test_what_is_sent_fills_the_budget_and_stays_within_it(route):
     backend, client = stand_in()
-    experiment = GateSetTomography([0], backend=backend)
+    experiment = GateSetTomography([0], backend=backend, max_depth=DEPTH)
     experiment.set_run_options(shots=5000)
     experiment.set_experiment_options(time_budget=20, max_circuits=50 if "jobs" in route else None)
     slow = {"sampler": SamplerV2(backend, options={"execution": {"rep_delay": 5e-4}})}
@@ -63,7 +67,7 @@ def test_a_budget_is_a_positive_number(seconds):
 
 
 def test_a_budget_waits_for_a_backend_that_reports_durations():
-    experiment = GateSetTomography([0], time_budget=20)
+    experiment = GateSetTomography([0], time_budget=20, max_depth=DEPTH)
     with pytest.raises(GSTError, match="depends on the backend"):
         experiment.circuits()
     with pytest.raises(GSTError, match="how long"):
@@ -75,7 +79,7 @@ def test_a_budget_waits_for_a_backend_that_reports_durations():
 def test_other_choices_are_kept_under_a_budget():
     assert max(s.depth for s in budgeted(max_depth=16).design.sequences) <= 16
     design = GateSetTomography([0], backend=fake("manila"), max_depth=4).design
-    own = budgeted(design=design)
+    own = budgeted(design=design, max_depth=None)
     assert own.design is design
     assert 19.9 < own.processor_time() <= 20
     own.set_run_options(shots=7)
@@ -85,17 +89,20 @@ def test_other_choices_are_kept_under_a_budget():
     free = budgeted()
     free.set_run_options(shots=60)
     assert (free.run_options.shots, free.processor_time() <= 20) == (60, True)
-    free = budgeted()
+    free = budgeted(max_depth=None)
+    assert free.design.depths[-1] > 256
     free.set_experiment_options(time_budget=None)
     assert (free.run_options.shots, max(s.depth for s in free.design.sequences)) == (1000, 256)
 
 
 def test_a_composite_cannot_overrun_a_parts_budget():
     backend, client = stand_in()
-    shots = GateSetTomography([0], backend=backend, time_budget=20).run_options.shots
+    shots = GateSetTomography(
+        [0], backend=backend, time_budget=20, max_depth=DEPTH
+    ).run_options.shots
 
     def batch():
-        return BatchExperiment([GateSetTomography([0], time_budget=20)], backend)
+        return BatchExperiment([GateSetTomography([0], time_budget=20, max_depth=DEPTH)], backend)
 
     for options in ({}, {"shots": 100_000}):
         with pytest.raises(GSTError, match=r"time.budget"):
@@ -112,7 +119,7 @@ def through_json(experiment):
 @pytest.mark.parametrize("trip", [through_json, lambda value: pickle.loads(pickle.dumps(value))])
 @pytest.mark.parametrize(("kind", "qubits"), [(GateSetTomography, [0]), (DeviceTomography, [0, 3])])
 def test_the_choice_survives_saving(kind, qubits, trip):
-    experiment = kind(qubits, backend=fake("manila"))
+    experiment = kind(qubits, backend=fake("manila"), max_depth=DEPTH)
     experiment.set_experiment_options(time_budget=20)
     loaded = trip(experiment)
     for _ in range(2):
