@@ -16,10 +16,10 @@ from qiskit_experiments.framework import (
 )
 
 from qiskit_gst.analysis.fitting import fit
+from qiskit_gst.analysis.record import ESTIMATOR_NAMES
 from qiskit_gst.core.checks import instance, one_of
 from qiskit_gst.core.readings import checked_readings
 from qiskit_gst.core.sequences import GateSequence, sequence_key
-from qiskit_gst.estimation.fitter import ESTIMATORS
 from qiskit_gst.estimation.gauge_options import as_gauge
 from qiskit_gst.exceptions import GSTError, public, warn
 from qiskit_gst.experiment.job_analysis import Gaps, JobAnalysis
@@ -72,7 +72,7 @@ class GateSetTomographyAnalysis(JobAnalysis):
 
     def _check_options(self, chosen: Mapping[str, Any]) -> None:
         as_model(chosen["model"])
-        one_of(chosen["estimator"], ESTIMATORS, "estimator")
+        one_of(chosen["estimator"], ESTIMATOR_NAMES, "estimator")
         as_gauge(chosen["gauge"])
         if not isinstance(chosen["leakage"], bool | None):
             one_of(chosen["leakage"], KINDS, "leakage, other than True or False,")

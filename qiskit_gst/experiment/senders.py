@@ -37,7 +37,8 @@ _USUAL_T1 = 1e-4
 def is_hardware(backend: Any) -> bool:
     """Say whether a backend's jobs leave this process, and may cost money."""
     local = backend is None or backends.is_simulator(backend)
-    return not (local or isinstance(backend, BasicSimulator))
+    ours = getattr(type(backend), "runs_locally", False)
+    return not (local or ours or isinstance(backend, BasicSimulator))
 
 
 def ibm_setting(sampler: Any, group: str, name: str) -> Any:
