@@ -1,8 +1,8 @@
 """Newton's method under positivity constraints, by a primal-dual interior point."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -44,10 +44,19 @@ def barrier_hessian(
     cones: Sequence[Cone], left: list[Array], right: list[Array], out: Array
 ) -> None:
     """Add the barrier's block-diagonal Hessian to ``out``, from inverse slacks and duals."""
+    for place, block in _barrier_blocks(cones, left, right):
+        out[place] += block
+
+
+def _barrier_blocks(
+    cones: Sequence[Cone], left: list[Array], right: list[Array]
+) -> Iterator[tuple[Any, Array]]:
+    """Yield each block of the barrier's Hessian, after its index into the whole."""
     for cone, inverses, duals in zip(cones, left, right, strict=True):
         for columns, block in zip(cone.columns, cone.curvature(inverses, duals), strict=True):
             span = slice(columns[0], columns[-1] + 1)
-            out[span, span] += block
+            whole = len(columns) == span.stop - span.start
+            yield (span, span) if whole else np.ix_(columns, columns), block
 
 
 def interior_point(
@@ -123,13 +132,14 @@ def _newton_system(
     outward = np.zeros(size)
     for cone, inverse in zip(cones, inverses, strict=True):
         outward[cone.columns] += cone.pull(inverse)
+    blocks = list(_barrier_blocks(cones, inverses, duals))
     if chart.directions is None:
-        matrix = chart.hessian.copy()
-        barrier_hessian(cones, inverses, duals, matrix)
-        return factorize(matrix, 1e-15), outward
-    barrier = np.zeros((size, size))
-    barrier_hessian(cones, inverses, duals, barrier)
-    matrix = chart.hessian + chart.directions.T @ barrier @ chart.directions
+        return factorize(chart.hessian, 1e-15, blocks), outward
+    pushed = np.zeros_like(chart.directions)
+    for (_, columns), block in blocks:
+        rows = columns if isinstance(columns, slice) else columns.ravel()
+        pushed[rows] += block @ chart.directions[rows]
+    matrix = chart.hessian + chart.directions.T @ pushed
     return factorize(matrix, 1e-15), chart.directions.T @ outward
 
 

@@ -1,7 +1,8 @@
 """L-BFGS, preconditioned by a damped Fisher matrix that is rebuilt only when progress stalls."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
@@ -18,16 +19,22 @@ class Solution:
     converged: bool
 
 
-def factorize(matrix: Array, damping: float = 0.0) -> Callable[[Array], Array]:
+def factorize(
+    matrix: Array, damping: float = 0.0, blocks: Sequence[tuple[Any, Array]] = ()
+) -> Callable[[Array], Array]:
     """Return a solver for a symmetric matrix, whose diagonal is raised until it is positive.
 
-    The diagonal is multiplied by at least 1 + ``damping``. Only the upper triangle is read.
+    The diagonal is multiplied by at least 1 + ``damping``. Only the upper triangle is read. Each of
+    ``blocks`` is an index into the matrix and what to add there, which saves the caller a copy.
     """
     potrf, trsv = get_lapack_funcs("potrf", (matrix,)), get_blas_funcs("trsv", (matrix,))
-    diagonal, rounding = matrix.diagonal(), float(np.finfo(matrix.dtype).eps)
-    scale = np.maximum(diagonal, rounding * diagonal.max(initial=0) + 1e-30)
+    rounding = float(np.finfo(matrix.dtype).eps)
     for _ in range(20):
         damped = matrix.copy()
+        for place, block in blocks:
+            damped[place] += block
+        diagonal = damped.diagonal()
+        scale = np.maximum(diagonal, rounding * diagonal.max(initial=0) + 1e-30)
         damped.flat[:: len(matrix) + 1] += max(damping, 2 * rounding) * scale
         factor, failed = potrf(damped.T, lower=True, clean=False, overwrite_a=True)
         if not failed:

@@ -15,6 +15,7 @@ class SolverSettings:
     Attributes:
         tolerance: The gain in log-likelihood at which a fit has converged.
         patience: Quasi-Newton steps before the Fisher matrix is rebuilt.
+        refresh: Whether the last stage's part of it is rebuilt before the final fit.
         matrix_age: Interior-point steps before it is rebuilt.
         slice_reach: How far the parameters may move before the gauge slice is taken again.
         shallow_dtype: The precision of a matrix that only preconditions shallow circuits.
@@ -26,6 +27,7 @@ class SolverSettings:
 
     tolerance: float
     patience: int
+    refresh: bool
     matrix_age: int
     slice_reach: float
     shallow_dtype: Any
@@ -38,6 +40,7 @@ class SolverSettings:
 _THOROUGH = SolverSettings(
     tolerance=1e-7,
     patience=15,
+    refresh=False,
     matrix_age=5,
     slice_reach=0,
     shallow_dtype=np.float64,
@@ -48,7 +51,8 @@ _THOROUGH = SolverSettings(
 )
 _THRIFTY = SolverSettings(
     tolerance=2e-3,
-    patience=40,
+    patience=60,
+    refresh=True,
     matrix_age=12,
     slice_reach=1e-3,
     shallow_dtype=np.float32,

@@ -46,7 +46,8 @@ class StagedFit:
         """
         space, problem = self.space, self.problem
         few = np.median(problem.shots) < _FEW_SHOTS * problem.table.selectors.shape[1]
-        parameters, done, total = start, 0, None
+        parameters, done, total, earlier = start, 0, None, None
+        settings = solver_settings(space.layout)
         for end in problem.stage_ends(2 if few else growth):
             new = problem.select(slice(done, end))
             # A poor fit can amplify a direction, and then a few wild predictions swamp the rest.
@@ -59,12 +60,15 @@ class StagedFit:
                 else observed_chi_squared(part.counts, robust=self.poor)
             )
             stage = self._optimization(part, objective, added if total is None else total + added)
-            hurried = self.poor and solver_settings(space.layout).rough_tries
+            hurried = self.poor and settings.rough_tries
             tolerance, effort = (space.size / 5, 0.05) if hurried else (space.size / 50, 0.1)
             solution = stage.run(parameters, tolerance, effort=effort)
-            parameters, done, total = solution.parameters, end, stage.matrix
+            parameters, done, earlier, total = solution.parameters, end, total, stage.matrix
             dof = max(part.independent_outcomes - space.size + len(space.generators), 0)
             self.poor |= not solution.value < dof + space.size / 5
+        if settings.refresh and earlier is not None and not self.poor:
+            # The deepest circuits' part is the one that their own fit has put out of date.
+            total = earlier + curvature_matrix(space, new.table, guide, space.elements(parameters))
         self.matrix = total
         return parameters
 

@@ -1,11 +1,10 @@
 """The Jacobian of the probabilities, and the Fisher matrix built from it."""
 
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import combinations_with_replacement, pairwise
 from typing import Any
 
 import numpy as np
-from scipy.linalg import get_blas_funcs
 
 from qiskit_gst.core.basis import Array
 from qiskit_gst.forward.circuit_table import CircuitTable
@@ -13,6 +12,8 @@ from qiskit_gst.forward.products import Letters
 
 # Numbers held for one batch of circuits. Memory does not grow with the size of the experiment.
 _BATCH = 1_500_000
+# From this side of a transfer matrix on, the Fisher matrix is built gate by gate.
+_WIDE = 9
 # Expected count below which the cost of an outcome that never occurred is rounded off.
 ZERO_RADIUS = 0.05
 
@@ -51,16 +52,37 @@ def fisher_matrix(
             directions that keep each circuit's probabilities summing to one.
         dtype: ``float32`` halves the time, for a matrix that only preconditions.
     """
-    size = table.layout.size
-    total = np.zeros((size, size), dtype=dtype, order="F")
-    rank_update = get_blas_funcs("syrk", dtype=dtype)
-    for _, rows in weighted_jacobians(
+    layout = table.layout
+    total = np.zeros((layout.size,) * 2, dtype)
+    batches = weighted_jacobians(
         table, elements, weights, trace_preserving=trace_preserving, dtype=dtype
-    ):
-        total = rank_update(1.0, rows.reshape(-1, size).T, beta=1.0, c=total, overwrite_c=True)
-    full = total.T + total
-    np.fill_diagonal(full, total.diagonal())
-    return full
+    )
+    if layout.width < _WIDE:
+        for _, rows in batches:
+            flat = rows.reshape(-1, layout.size)
+            total += flat.T @ flat
+        return total
+    # A circuit says nothing of the gates that it does not play, which saves over half the work.
+    blocks = [*map(layout.gate_rows, layout.free_gates), slice(layout.states_start, None)]
+    plays = np.pad(table.gate_counts[:, : len(blocks) - 1] > 0, ((0, 0), (0, 1)), constant_values=1)
+    pairs = list(combinations_with_replacement(range(len(blocks)), 2))
+    for circuits, rows in batches:
+        own = plays[circuits]
+        for a, b in pairs:
+            if len(both := np.flatnonzero(own[:, a] & own[:, b])):
+                left = _columns(rows, both, blocks[a])
+                total[blocks[a], blocks[b]] += left.T @ (
+                    left if a == b else _columns(rows, both, blocks[b])
+                )
+    for a, b in pairs:
+        if a != b:
+            total[blocks[b], blocks[a]] = total[blocks[a], blocks[b]].T
+    return total
+
+
+def _columns(rows: Array, circuits: Array, block: slice) -> Array:
+    part = rows[:, :, block] if len(circuits) == len(rows) else rows[circuits, :, block]
+    return part.reshape(-1, part.shape[2])
 
 
 def fisher_weights(probabilities: Array, shots: Array) -> Array:

@@ -116,12 +116,13 @@ class LinearBlock(Block):
         return self.parameters(elements)
 
     def cones(self, columns: Array) -> list[Cone]:
-        """Return the positivity constraint, if there is one."""
+        """Return the positivity constraints, if there are any."""
         if not (self.positive and self.size):
             return []
-        offset = _operator(self._kind, self._offset.reshape(self._shape))
-        span = _cone_basis(self._kind, self._shape, self.trace_preserving)
-        return [make_cone(columns, offset, span)]
+        offsets = _operators(self._kind, self._offset.reshape(self._shape))
+        spans = _cone_bases(self._kind, self._shape, self.trace_preserving)
+        pairs = zip(offsets, spans, strict=True)
+        return [make_cone(columns[used], offset, span) for offset, (used, span) in pairs]
 
 
 class GeneratorBlock(Block):
@@ -213,19 +214,22 @@ def _tangent(kind: str, shape: tuple[int, ...], trace_preserving: bool) -> Array
     return basis.frozen(np.delete(tangent, tops[-1], axis=1))
 
 
-def _operator(kind: str, elements: Array) -> Array:
-    """Return the matrix whose positivity makes an operation physical."""
-    if kind == "gate":
-        return basis.transfer_to_choi(elements)
-    if kind == "instrument":
-        return block_diag(*basis.transfer_to_choi(elements))
-    return block_diag(*basis.to_operator(np.atleast_2d(elements)))
+def _operators(kind: str, elements: Array) -> Array:
+    """Return the matrices whose positivity makes an operation physical."""
+    if kind in ("gate", "instrument"):
+        return basis.transfer_to_choi(elements.reshape(-1, *elements.shape[-2:]))
+    return np.array([block_diag(*basis.to_operator(np.atleast_2d(elements)))])
 
 
 @cache
-def _cone_basis(kind: str, shape: tuple[int, ...], trace_preserving: bool) -> Array:
+def _cone_bases(
+    kind: str, shape: tuple[int, ...], trace_preserving: bool
+) -> list[tuple[Array, Array]]:
+    """Return, for each of ``_operators``, the parameters that it depends on and its derivatives."""
     directions = _tangent(kind, shape, trace_preserving).T
-    return basis.frozen(np.array([_operator(kind, row.reshape(shape)) for row in directions]))
+    spans = np.stack([_operators(kind, row.reshape(shape)) for row in directions], axis=1)
+    used = [np.flatnonzero(span.any(axis=(1, 2))) for span in spans]
+    return [(own, basis.frozen(span[own])) for own, span in zip(used, spans, strict=True)]
 
 
 def _assemble(values: Array, vectors: Array) -> Array:
