@@ -5,9 +5,9 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
-from tqdm import tqdm
 
 from qiskit_gst.core.basis import Array
+from qiskit_gst.core.progress import progress_bar
 from qiskit_gst.core.threads import one_blas_thread
 from qiskit_gst.estimation.fitter import LINEAR_ESTIMATORS, Fit, Fitter
 from qiskit_gst.estimation.objectives import Likelihood
@@ -66,8 +66,7 @@ def bootstrap_samples(
         resample, batches
     )
     refits = []
-    hidden = None if progress is None else not progress
-    with tqdm(total=samples, desc="Bootstrap", unit="fit", disable=hidden, leave=False) as bar:
+    with progress_bar(samples, "Bootstrap", "fit", show=progress) as bar:
         for result in results:
             refits += result
             bar.update(len(result))

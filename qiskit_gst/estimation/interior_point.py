@@ -10,6 +10,8 @@ from qiskit_gst.core.basis import Array, dagger
 from qiskit_gst.estimation.quasi_newton import Solution, factorize
 from qiskit_gst.models.cones import Cone, barrier_order
 
+_SHORT_OF_BOUNDARY = 0.95
+
 
 @dataclass(frozen=True, eq=False)
 class Chart:
@@ -100,14 +102,17 @@ def interior_point(
         length = allowed = min(
             _longest_step(roots, changes), chart.reach / (np.abs(step).max() + 1e-300)
         )
-        for _ in range(15):
-            trial = chart.move(length * step)
+        for attempt in range(15):
+            trial, shrink = chart.move(length * step), 0.5
             if (inside := _roots(cones, trial)) is not None:
                 new_value = surface.value(trial)
                 actual = new_value - value - mu * (inside[1] - log_det)
-                if actual < 1e-4 * length * slope:
+                # A first step that gains little has overshot, and a parabola says by how much.
+                if actual < (1e-4 if attempt else 0.25) * length * slope:
                     break
-            length /= 2 if inside is None else 3
+                overshoot = 1 - actual / (length * slope - 1e-300)
+                shrink = 0.5 / overshoot if 0.75 <= overshoot < 1.5 else 1 / 3
+            length *= shrink
         else:
             failures, trusted = failures + 1, False
             duals = [mu * inverse for inverse in inverses]
@@ -157,7 +162,7 @@ def _longest_step(roots: list[Array], changes: list[Array]) -> float:
     """Return the share of a step, at most all, that stops short of the boundary."""
     pairs = zip(roots, changes, strict=True)
     worst = min((np.linalg.eigvalsh(r @ c @ dagger(r)).min() for r, c in pairs), default=0.0)
-    return float(0.95 / max(-worst, 0.95))
+    return float(_SHORT_OF_BOUNDARY / max(-worst, _SHORT_OF_BOUNDARY))
 
 
 def _next_duals(
@@ -168,10 +173,18 @@ def _next_duals(
     for dual, inverse, change in zip(duals, inverses, changes, strict=True):
         product = inverse @ change @ dual
         step = mu * inverse - dual - (product + dagger(product)) / 2
-        try:
-            root = np.linalg.inv(np.linalg.cholesky(dual))
-        except np.linalg.LinAlgError:
-            updated.append(mu * inverse)
+        # The whole step is usually allowed, which is quicker to test than to measure.
+        if _factor(_SHORT_OF_BOUNDARY * dual + step) is not None:
+            updated.append(dual + step)
+        elif (factor := _factor(dual)) is not None:
+            updated.append(dual + _longest_step([np.linalg.inv(factor)], [step]) * step)
         else:
-            updated.append(dual + _longest_step([root], [step]) * step)
+            updated.append(mu * inverse)
     return updated
+
+
+def _factor(matrices: Array) -> Array | None:
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        return None

@@ -1,45 +1,58 @@
 """One optimisation: an objective over one set of circuits, within one model."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import expm
-from scipy.linalg.blas import dsyr2k
 
 from qiskit_gst.core.basis import Array
+from qiskit_gst.estimation.gauge_slice import (
+    flattened,
+    gauge_springs,
+    loose_generators,
+    orthonormal,
+    overall_scale,
+    transformed_curvature,
+)
 from qiskit_gst.estimation.interior_point import Chart, interior_point
-from qiskit_gst.estimation.objectives import Objective
+from qiskit_gst.estimation.objectives import LeastSquares, Objective
 from qiskit_gst.estimation.quasi_newton import Solution, minimize
 from qiskit_gst.estimation.settings import solver_settings
 from qiskit_gst.forward.circuit_table import CircuitTable
 from qiskit_gst.forward.fisher import fisher_matrix
-from qiskit_gst.forward.gauge_group import combinations_without
 from qiskit_gst.models.cones import barrier_order
 from qiskit_gst.models.space import ParameterSpace
 
 # Holds a pinned direction to about 1e-6. A stiffer spring would slow the solver.
 _STIFFNESS = 1e8
-_GAUGE_DAMPING = 100
+_GAUGE_DAMPING = 100.0
+# How far the gauge may move from that of the Gauss-Newton matrix.
+_GAUGE_REACH = 0.01
 
 
 def curvature_matrix(
     space: ParameterSpace, table: CircuitTable, objective: Objective, elements: Array
 ) -> Array:
     """Return the Gauss-Newton matrix of an objective, over the elements."""
-    weights = objective.curvature(table.probabilities(elements))
+    constant = type(objective) is LeastSquares
+    weights = objective.curvature(table.possible if constant else table.probabilities(elements))
+    dtype, preserving = solver_settings(space.layout).shallow_dtype, space.trace_preserving
     # Single precision cannot hold both a deep circuit's information and a shallow one's.
-    shallow = max(len(germ) * power for germ, power in table.bases) <= 128
-    dtype = solver_settings(space.layout).shallow_dtype if shallow else np.float64
-    preserving = space.trace_preserving
-    return fisher_matrix(table, elements, weights, trace_preserving=preserving, dtype=dtype)
-
-
-def orthonormal(directions: Array) -> tuple[Array, Array]:
-    """Return an orthonormal basis Q of the columns' span, and the C with Q = directions @ C."""
-    squares, vectors = np.linalg.eigh(directions.T @ directions)
-    kept = squares > 1e-10 * squares.max(initial=1e-10)
-    coefficients = vectors[:, kept] / np.sqrt(squares[kept])
-    return directions @ coefficients, coefficients
+    deep = np.ones(len(table), dtype=bool)
+    if dtype is not np.float64:
+        lengths = np.array([len(germ) * power for germ, power in table.bases])
+        deep = np.bincount(table.owners, lengths[table.index[1]] > 128) > 0
+    if deep.all() or not deep.any():
+        dtype = np.float64 if deep.any() else dtype
+        return fisher_matrix(table, elements, weights, trace_preserving=preserving, dtype=dtype)
+    first, second = (
+        fisher_matrix(
+            table.subset(rows), elements, weights[rows], trace_preserving=preserving, dtype=own
+        )
+        for rows, own in ((deep, np.float64), (~deep, dtype))
+    )
+    return first + second
 
 
 def frame_directions(space: ParameterSpace) -> Array:
@@ -47,6 +60,9 @@ def frame_directions(space: ParameterSpace) -> Array:
     layout = space.layout
     directions = layout.gauge_directions(layout.ideal, space.frame_generators)
     directions[:, layout.states_start :] = 0
+    # Like SPAM, a measurement or reset has errors that no frame explains.
+    for name in set(layout.free_gates) - set(layout.unitary_gates):
+        directions[:, layout.gate_rows(name)] = 0
     tangent = space.tangent(space.parameters(layout.ideal))
     return orthonormal(tangent.pull(directions.T))[0].T
 
@@ -60,6 +76,7 @@ class Optimization:
         objective: The function of their probabilities.
         matrix: The objective's Gauss-Newton matrix near the start, if one is at hand.
         pinned: Rows A, to hold A (θ - θ_ideal) at zero.
+        renew: Gives a better matrix at some elements, for less than a rebuild. It is used once.
     """
 
     def __init__(
@@ -70,13 +87,15 @@ class Optimization:
         *,
         matrix: Array | None = None,
         pinned: Array | None = None,
+        renew: Callable[[Array], Array] | None = None,
     ) -> None:
         self.space, self.table, self.objective, self.matrix = space, table, objective, matrix
-        self._settings = solver_settings(space.layout)
+        self._settings, self._renew = solver_settings(space.layout), renew
         self._last: tuple[Array, float, Callable[[], Array]] | None = None
         self._spring: tuple[Array, Array] | None = None
         self._reduced: Array | None = None
-        self._slice: _GaugeSlice | None = None
+        self._turned, self._damping = np.eye(space.layout.width), _GAUGE_DAMPING
+        self._latest_turn = self._turned
         self._age = 0
         if pinned is not None and len(pinned):
             self._spring = _STIFFNESS * pinned.T @ pinned, space.parameters(space.layout.ideal)
@@ -93,7 +112,8 @@ class Optimization:
                 start,
                 tolerance=tolerance,
                 patience=self._settings.patience,
-                rebuilds=max(1, round(40 * effort)),
+                first_patience=self._settings.patience // (4 if self._renew else 1),
+                rebuilds=max(1, round(40 * effort)) + bool(self._renew),
                 first_matrix=None if self.matrix is None else self._preconditioner(start, False),
             )
 
@@ -137,7 +157,9 @@ class Optimization:
         return value, gradient() if np.isfinite(value) else parameters
 
     def _hessian(self, parameters: Array, rebuild: bool) -> Array:
-        if rebuild or self.matrix is None:
+        if rebuild and self._renew:
+            self.matrix, self._renew = self._renew(self.space.elements(parameters)), None
+        elif rebuild or self.matrix is None:
             elements = self.space.elements(parameters)
             self.matrix = curvature_matrix(self.space, self.table, self.objective, elements)
         return self.space.tangent(parameters).sandwich(self.matrix)
@@ -155,52 +177,50 @@ class Optimization:
 
     def chart(self, parameters: Array, trusted: bool) -> Chart:
         """Return a model in which the gauge part of a step is an exact similarity transform."""
-        space = self.space
+        space, whole = self.space, self._settings.whole_slice
         self._age += 1
         rebuild = (not trusted and self._age > 1) or self._age > self._settings.matrix_age
         if rebuild or self._reduced is None:
-            self._reduced, self._age = self._hessian(parameters, rebuild).astype(float), 0
-        local = self._slice
-        # The slice costs as much as the rest of a step, and late steps barely move it.
-        reach = self._settings.slice_reach if trusted and self._age else 0
-        if local is None or np.abs(parameters - local.parameters).max() >= reach:
-            local = self._slice = _GaugeSlice(space, parameters, self._reduced)
-        gauge, coefficients = local.gauge, local.coefficients
+            self._reduce(parameters, rebuild)
+            self._age = 0
+        elif not whole:
+            self._turned = self._latest_turn @ self._turned
+            if np.abs(self._turned - np.eye(len(self._turned))).max() > _GAUGE_REACH:
+                self.matrix = transformed_curvature(space.layout, self.matrix, self._turned)
+                self._reduce(parameters, False)
+        if not whole:
+            self._damping = (
+                max(self._damping / 3, 0.1) if trusted else min(10 * self._damping, _GAUGE_DAMPING)
+            )
+        generators = space.generators if whole else self._loose
+        gauge, coefficients = orthonormal(space.gauge_directions(parameters, generators))
+        # Left alone, the barrier would push the gauge into the operations that it ignores.
+        hessian = flattened(self._reduced, gauge, self._damping * space.partly_constrained)
+        if not space.trace_preserving:
+            # Scaling the states up and the effects down would lower the barrier without end.
+            scale = space.gauge_directions(parameters, overall_scale(space))
+            hessian = hessian + hessian.diagonal().max() * scale @ scale.T
 
         def move(step: Array) -> Array:
+            if not gauge.size:
+                return parameters + step
             along = gauge.T @ step
-            generator = np.tensordot(coefficients @ along, space.generators, 1)
-            moved = parameters + step - gauge @ along
-            return space.transform(moved, expm(generator)) if len(along) else moved
+            self._latest_turn = expm(np.tensordot(coefficients @ along, generators, 1))
+            return space.transform(parameters + step - gauge @ along, self._latest_turn)
 
         # Where neither the counts nor the barrier bend, a full step would overflow an exponential.
         gradient, longest = self._evaluate(parameters)[1](), np.inf if space.is_custom else 0.5
-        return Chart(gradient, self._sprung(local.hessian), move, reach=longest)
+        return Chart(gradient, self._sprung(hessian), move, reach=longest)
 
+    def _reduce(self, parameters: Array, rebuild: bool) -> None:
+        """Take the matrix over the parameters, with a spring on the gauge that is not followed."""
+        hessian = self._hessian(parameters, rebuild)
+        self._turned = np.eye(self.space.layout.width)
+        if not self._settings.whole_slice:
+            springs = gauge_springs(self.space, parameters).astype(hessian.dtype)
+            hessian += springs @ springs.T
+        self._reduced = hessian.astype(float)
 
-class _GaugeSlice:
-    """The gauge directions at one point, and a Hessian from an earlier one made flat along them."""
-
-    def __init__(self, space: ParameterSpace, parameters: Array, hessian: Array) -> None:
-        directions = space.gauge_directions(parameters, space.generators)
-        self.gauge, self.coefficients = orthonormal(directions)
-        self.parameters, self.hessian = parameters, hessian
-        if self.gauge.size:
-            leak = hessian @ self.gauge
-            leak -= self.gauge @ (self.gauge.T @ leak) / 2
-            self.hessian = dsyr2k(-1.0, self.gauge.T, leak.T, 1.0, hessian.T, trans=1, lower=1).T
-        if space.partly_constrained:
-            # The barrier would push the gauge without end, into the operations that it ignores.
-            self.hessian = self.hessian + _GAUGE_DAMPING * self.gauge @ self.gauge.T
-        if not space.trace_preserving:
-            # Scaling the states up and the effects down would lower the barrier without end.
-            scale = space.gauge_directions(parameters, _overall_scale(space))
-            self.hessian = self.hessian + hessian.diagonal().max() * scale @ scale.T
-
-
-def _overall_scale(space: ParameterSpace) -> Array:
-    """Return the identity as a stack of one generator, or none if the model's gauge lacks it."""
-    width = space.layout.width
-    traces = np.trace(space.generators, axis1=1, axis2=2)
-    traceless = space.generators - traces[:, None, None] * np.eye(width) / width
-    return combinations_without(space.generators, traceless)
+    @cached_property
+    def _loose(self) -> Array:
+        return loose_generators(self.space)

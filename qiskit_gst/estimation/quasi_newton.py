@@ -54,6 +54,7 @@ def minimize(
     patience: int,
     rebuilds: int,
     first_matrix: Array | None = None,
+    first_patience: int | None = None,
 ) -> Solution:
     """Minimise a smooth function.
 
@@ -67,6 +68,7 @@ def minimize(
         patience: The most steps in a round. A matrix should cost about as much as this many.
         rebuilds: The most rounds.
         first_matrix: Used in place of ``curvature(start)``.
+        first_patience: The most steps in the first round, if that differs.
     """
     point, damping = start, 1e-12
     value, gradient = objective(point)
@@ -81,7 +83,7 @@ def minimize(
         # Where residuals are large, the steps so far know curvature that the matrix lacks.
         history = [(step, change, solve(change), bend) for step, change, _, bend in history]
         scaled, before = solve(gradient), value
-        for step_number in range(patience):
+        for step_number in range(patience if round_ else first_patience or patience):
             direction, gain = _direction(gradient, scaled, history)
             slope = float(gradient @ direction)
             if 0 <= gain < tolerance * min(value, 1) + 1e-20 and damping < 1e-6:

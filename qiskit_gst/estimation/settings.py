@@ -15,9 +15,10 @@ class SolverSettings:
     Attributes:
         tolerance: The gain in log-likelihood at which a fit has converged.
         patience: Quasi-Newton steps before the Fisher matrix is rebuilt.
-        refresh: Whether the last stage's part of it is rebuilt before the final fit.
+        renews: Whether the final fit first tries rebuilding only the last stage's part of it.
         matrix_age: Interior-point steps before it is rebuilt.
-        slice_reach: How far the parameters may move before the gauge slice is taken again.
+        whole_slice: Whether interior-point steps follow every gauge direction exactly, or only
+            those that no constraint holds.
         shallow_dtype: The precision of a matrix that only preconditions shallow circuits.
         rough_tries: Whether counts that fit poorly get many rough tries in place of exact ones.
         agreeing: How many tries must agree for the search to stop.
@@ -27,9 +28,9 @@ class SolverSettings:
 
     tolerance: float
     patience: int
-    refresh: bool
+    renews: bool
     matrix_age: int
-    slice_reach: float
+    whole_slice: bool
     shallow_dtype: Any
     rough_tries: bool
     agreeing: int
@@ -40,9 +41,9 @@ class SolverSettings:
 _THOROUGH = SolverSettings(
     tolerance=1e-7,
     patience=15,
-    refresh=False,
+    renews=False,
     matrix_age=5,
-    slice_reach=0,
+    whole_slice=True,
     shallow_dtype=np.float64,
     rough_tries=False,
     agreeing=4,
@@ -52,9 +53,9 @@ _THOROUGH = SolverSettings(
 _THRIFTY = SolverSettings(
     tolerance=2e-3,
     patience=60,
-    refresh=True,
+    renews=True,
     matrix_age=12,
-    slice_reach=1e-3,
+    whole_slice=False,
     shallow_dtype=np.float32,
     rough_tries=True,
     agreeing=2,

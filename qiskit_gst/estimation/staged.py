@@ -1,6 +1,8 @@
 """Long-sequence GST: add deeper circuits in stages, so that each fit starts near its optimum."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from qiskit_gst.estimation.optimization import Optimization, curvature_matrix
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.estimation.quasi_newton import Solution
 from qiskit_gst.estimation.settings import solver_settings
+from qiskit_gst.forward.circuit_table import CircuitTable
 from qiskit_gst.models.space import ParameterSpace
 
 # Below this many shots for each outcome, chi-squared is too rough a guide.
@@ -35,6 +38,7 @@ class StagedFit:
     pinned: Array | None = None
     matrix: Array | None = None
     poor: bool = False
+    _renew: Callable[[Array], Array] | None = None
 
     def climb(self, start: Array, *, likelihood: bool = False, growth: int = 2) -> Array:
         """Fit each stage in turn, only roughly.
@@ -46,7 +50,7 @@ class StagedFit:
         """
         space, problem = self.space, self.problem
         few = np.median(problem.shots) < _FEW_SHOTS * problem.table.selectors.shape[1]
-        parameters, done, total, earlier = start, 0, None, None
+        parameters, done, total = start, 0, None
         settings = solver_settings(space.layout)
         for end in problem.stage_ends(2 if few else growth):
             new = problem.select(slice(done, end))
@@ -59,16 +63,18 @@ class StagedFit:
                 if few or (likelihood and not self.poor)
                 else observed_chi_squared(part.counts, robust=self.poor)
             )
-            stage = self._optimization(part, objective, added if total is None else total + added)
+            given = added if total is None else total + added
+            stage = self._optimization(part, objective, given)
             hurried = self.poor and settings.rough_tries
             tolerance, effort = (space.size / 5, 0.05) if hurried else (space.size / 50, 0.1)
             solution = stage.run(parameters, tolerance, effort=effort)
-            parameters, done, earlier, total = solution.parameters, end, total, stage.matrix
+            self._renew = None
+            if settings.renews and total is not None and stage.matrix is given:
+                # The deepest circuits' part is the one that their own fit puts out of date.
+                self._renew = partial(_renewed, total, space, new.table, guide)
+            parameters, done, total = solution.parameters, end, stage.matrix
             dof = max(part.independent_outcomes - space.size + len(space.generators), 0)
             self.poor |= not solution.value < dof + space.size / 5
-        if settings.refresh and earlier is not None and not self.poor:
-            # The deepest circuits' part is the one that their own fit has put out of date.
-            total = earlier + curvature_matrix(space, new.table, guide, space.elements(parameters))
         self.matrix = total
         return parameters
 
@@ -79,7 +85,9 @@ class StagedFit:
         counts, parameters = self.problem.counts, start
         for floor in (1e-1, 1e-3, 1e-5):
             objective = ChiSquared(counts) if self.chi_squared else Likelihood(counts, floor)
-            stage = self._optimization(self.problem, objective, self.matrix)
+            fresh = self.poor or self.matrix is None or self.space.cones
+            renew, self._renew = None if fresh else self._renew, None
+            stage = self._optimization(self.problem, objective, self.matrix, renew)
             solution = stage.run(parameters, tolerance, effort=effort)
             parameters, self.matrix = solution.parameters, stage.matrix
             predicted = self.problem.table.probabilities(self.space.elements(parameters))
@@ -93,6 +101,18 @@ class StagedFit:
         return solution
 
     def _optimization(
-        self, part: Problem, objective: Objective, matrix: Array | None
+        self,
+        part: Problem,
+        objective: Objective,
+        matrix: Array | None,
+        renew: Callable[[Array], Array] | None = None,
     ) -> Optimization:
-        return Optimization(self.space, part.table, objective, matrix=matrix, pinned=self.pinned)
+        return Optimization(
+            self.space, part.table, objective, matrix=matrix, pinned=self.pinned, renew=renew
+        )
+
+
+def _renewed(
+    earlier: Array, space: ParameterSpace, table: CircuitTable, guide: Objective, elements: Array
+) -> Array:
+    return earlier + curvature_matrix(space, table, guide, elements)

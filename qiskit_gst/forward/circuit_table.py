@@ -213,12 +213,6 @@ class CircuitTable:
     def _plan(self) -> "_Plan":
         return _Plan(self) if self.branches is None else self.paths._plan
 
-    def base_matrices(self, elements: Array) -> Array:
-        """Return the transfer matrix of each of ``bases``."""
-        tree = self._plan.tree
-        nodes = tree.evaluate([self.layout.split(elements)[0], self.layout.fixed])
-        return nodes[tree.outputs[self._offsets[1] : self._offsets[2]]]
-
     def probabilities(self, elements: Array) -> Array:
         """Return the probabilities, of shape (circuits, outcomes)."""
         return self.linearize(elements)[0]

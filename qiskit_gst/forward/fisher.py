@@ -8,6 +8,7 @@ import numpy as np
 
 from qiskit_gst.core.basis import Array
 from qiskit_gst.forward.circuit_table import CircuitTable
+from qiskit_gst.forward.powers import PowerDerivatives, germ_powers
 from qiskit_gst.forward.products import Letters
 
 # Numbers held for one batch of circuits. Memory does not grow with the size of the experiment.
@@ -152,14 +153,15 @@ def _jacobian_batches(
     width, free = layout.width, layout.free_slots
     free_gates, states, effects = layout.split(elements.astype(dtype))
     gates = np.concatenate([free_gates, layout.fixed, np.eye(width)[None]], dtype=dtype)
-    bases = table.base_matrices(elements).astype(dtype)
-    powers = _PowerDerivatives(gates, free)
+    powers = PowerDerivatives(gates, free)
     repeated = np.array([power > 1 and bool(germ) for germ, power in table.bases])
     words = (
         [word for _, word in table.preps],
         [germ if power == 1 else () for germ, power in table.bases],
         [word for _, word in table.meas],
     )
+    bases = germ_powers(np.concatenate([layout.split(elements)[0], layout.fixed]), table.bases)
+    bases = bases.astype(dtype)
     bases[~repeated] = gates[-1]
     depth = mixing.shape[1]
 
@@ -206,12 +208,10 @@ def _jacobian_batches(
         d_effects[:] = picks[..., None] * state[:, None, None, :]
 
         edges = [0, *(np.flatnonzero(np.diff(base)) + 1).tolist(), count]
-        outer = leaving[..., None] * entering[:, None, None, :]
         for start, stop in pairwise(edges):
             if repeated[base[start]]:
-                used, derivative = powers(*table.bases[base[start]])
-                part = outer[start:stop].reshape(-1, width**2) @ derivative.reshape(-1, width**2).T
-                d_gates[start:stop, :, used] += part.reshape(stop - start, depth, -1, width, width)
+                own = slice(start, stop)
+                powers.add(*table.bases[base[start]], leaving[own], entering[own], d_gates[own])
         yield circuits, rows
 
 
@@ -249,46 +249,3 @@ def _apply(gates: Array, chosen: Array, vectors: Array) -> Array:
     per_circuit = len(images) // len(chosen)
     places = np.arange(len(images)) * len(gates) + np.repeat(chosen, per_circuit)
     return images.reshape(-1, width).take(places, axis=0).reshape(vectors.shape)
-
-
-class _PowerDerivatives:
-    """Derivatives of a germ's powers by its free gates. Only the current germ's are kept."""
-
-    def __init__(self, gates: Array, free: int) -> None:
-        self._gates, self._free = gates, free
-        self._germ: Letters = ()
-        self._used: list[int] | slice = []
-        self._known: dict[int, tuple[Array, Array]] = {}
-
-    def __call__(self, germ: Letters, power: int) -> tuple[list[int] | slice, Array]:
-        """Return the germ's free gates, and d(germ^power) of shape (their elements, d², d²)."""
-        if germ != self._germ:
-            self._start(germ)
-        elif len(self._known) > 64:
-            self._known = {1: self._known[1]}
-        return self._used, self._power(power)[1]
-
-    def _start(self, germ: Letters) -> None:
-        gates, width = self._gates, self._gates.shape[-1]
-        used = sorted({gate for gate in germ if gate < self._free})
-        earlier, later = [gates[-1]], [gates[-1]]
-        for first, last in zip(germ, reversed(germ), strict=True):
-            earlier.append(gates[first] @ earlier[-1])
-            later.append(later[-1] @ gates[last])
-        played = (np.array(germ) == np.array(used, dtype=int)[:, None]).astype(gates.dtype)
-        left = played[:, None, :] * np.array(later[-2::-1]).reshape(len(germ), -1).T
-        tensor = left @ np.array(earlier[:-1]).reshape(len(germ), -1)
-        derivative = tensor.reshape(-1, width, width, width, width).transpose(0, 2, 3, 1, 4)
-        self._germ = germ
-        adjacent = bool(used) and used[-1] - used[0] == len(used) - 1
-        self._used = slice(used[0], used[-1] + 1) if adjacent else used
-        self._known = {1: (earlier[-1], derivative.reshape(-1, width, width))}
-
-    def _power(self, power: int) -> tuple[Array, Array]:
-        if power not in self._known:
-            early = 1 if power % 2 else power // 2
-            (a, d_a), (b, d_b) = self._power(power - early), self._power(early)
-            derivative = a @ d_b
-            derivative += (d_a.reshape(-1, len(b)) @ b).reshape(d_a.shape)
-            self._known[power] = (a @ b, derivative)
-        return self._known[power]

@@ -35,17 +35,26 @@ class Cone:
         return matrices.reshape(len(matrices), -1).view(float) @ self._flat.T
 
     def curvature(self, left: Array, right: Array) -> Array:
-        """Return Re Tr(basis[k] A[j] basis[l] B[j]), of shape (n, k, k)."""
+        """Return Re Tr(basis[k] A[j] basis[l] B[j]) for positive A and B, of shape (n, k, k)."""
         count, side = self.basis.shape[:2]
-        tall = self.basis.reshape(count * side, side)
-        first = (tall @ left).reshape(-1, count, side * side)
-        second = (tall @ right).reshape(-1, count, side, side).swapaxes(2, 3).conj()
-        flat = np.ascontiguousarray(second).reshape(first.shape)
-        return first.view(float) @ flat.view(float).swapaxes(1, 2)
+        roots = _root(np.concatenate([left, right]))
+        # With A = L L† and B = R R†, this is the Gram matrix of the L† basis[k] R.
+        half = (self.basis.reshape(-1, side) @ roots[len(left) :]).reshape(-1, count, side, side)
+        images = half.swapaxes(2, 3).reshape(len(left), -1, side) @ roots[: len(left)].conj()
+        flat = images.reshape(len(left), count, -1).view(float)
+        return flat @ flat.swapaxes(1, 2)
 
     @property
     def _flat(self) -> Array:
         return self.basis.reshape(len(self.basis), -1).view(float)
+
+
+def _root(matrices: Array) -> Array:
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrices)
+        return vectors * np.sqrt(values.clip(0))[:, None]
 
 
 def make_cone(columns: Array, offset: Array, basis: Array) -> Cone:

@@ -118,15 +118,13 @@ def arithmetic():
         return matrix.dtype, len(matrix) ** 3 / 3
 
     def rank_update(matrix, table, *rest):
-        return matrix.dtype, len(table) * (table.possible.shape[1] - 1) * matrix.size
-
-    def projection(local, *rest):
-        return float, 4 * local.hessian.size * local.gauge.shape[1]
+        layout, played = table.layout, (table.gate_counts > 0).sum(axis=1)
+        columns = played * layout.width**2 + layout.size - layout.states_start
+        return matrix.dtype, (table.possible.shape[1] - 1) * np.sum(columns**2)
 
     dataset = read_reference(reference_folder(), "bench-2q")
     with (
         counting(optimization, "fisher_matrix", rank_update),
-        counting(optimization, "_GaugeSlice", projection),
         counting(quasi_newton, "factorize", cholesky),
         counting(interior_point, "factorize", cholesky),
     ):

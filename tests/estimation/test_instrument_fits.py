@@ -47,7 +47,7 @@ def test_linear_gst_is_exact_on_probabilities():
         linear_gst(exact, TARGET, prep_fiducials=[("m",)], meas_fiducials=[()])
 
 
-@pytest.mark.parametrize("model", ["full", "CP", "TP", "CPTP", "Lindblad"])
+@pytest.mark.parametrize("model", ["full", "CP", "TP", "CPTP", "Lindblad", "H+S"])
 def test_each_model_predicts_circuits_that_were_not_played(dataset, model):
     estimate = fit(dataset, TARGET, model=model)
     assert estimate.converged and not estimate.goodness_of_fit.rejected
