@@ -112,7 +112,7 @@ class Optimization:
                 start,
                 tolerance=tolerance,
                 patience=self._settings.patience,
-                first_patience=self._settings.patience // (4 if self._renew else 1),
+                first_patience=self._settings.patience // 4 if self._renew else None,
                 rebuilds=max(1, round(40 * effort)) + bool(self._renew),
                 first_matrix=None if self.matrix is None else self._preconditioner(start, False),
             )
