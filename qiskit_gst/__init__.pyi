@@ -13,6 +13,8 @@ from .core.dataset import Dataset as Dataset
 from .core.gate_set import GateSet as GateSet
 from .core.sequences import GateSequence as GateSequence
 from .core.timed import TimedDataset as TimedDataset
+from .crosstalk.device_estimate import CrosstalkEstimate as CrosstalkEstimate
+from .crosstalk.simulated.backend import CrosstalkSimulator as CrosstalkSimulator
 from .design.completeness import DesignCheck as DesignCheck
 from .design.design import Design as Design
 from .design.forecast import Forecast as Forecast
@@ -20,6 +22,10 @@ from .diagnosis.drift import Drift as Drift
 from .estimation.gauge_options import GaugeStage as GaugeStage
 from .exceptions import GSTError as GSTError
 from .exceptions import GSTWarning as GSTWarning
+from .experiment.crosstalk_analysis import (
+    CrosstalkTomographyAnalysis as CrosstalkTomographyAnalysis,
+)
+from .experiment.crosstalk_experiment import CrosstalkTomography as CrosstalkTomography
 from .experiment.device_experiment import DeviceTomography as DeviceTomography
 from .experiment.gst_analysis import GateSetTomographyAnalysis as GateSetTomographyAnalysis
 from .experiment.gst_experiment import GateSetTomography as GateSetTomography

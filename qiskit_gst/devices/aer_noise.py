@@ -15,6 +15,7 @@ from qiskit.quantum_info import Choi, Operator, SuperOp
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, RelaxationNoisePass
+from qiskit_aer.noise.device import basic_device_gate_errors, basic_device_readout_errors
 
 from qiskit_gst.core import basis
 from qiskit_gst.core.basis import Array
@@ -138,6 +139,36 @@ def restricted(model: NoiseModel, qubits: Collection[int], labels: Collection[st
     small._local_quantum_errors = {k: inside(v) for k, v in local.items() if k in labels}
     small._default_quantum_errors = {k: v for k, v in default.items() if k in labels}
     return small
+
+
+def own_model(backend: Any, qubits: Collection[int]) -> NoiseModel:
+    """Return, for some qubits, the model that one of IBM's fake backends builds when it runs."""
+    properties, model = copy.copy(backend.properties()), NoiseModel()
+    properties.gates = [gate for gate in properties.gates if set(gate.qubits) <= set(qubits)]
+    for where, readout in basic_device_readout_errors(properties):
+        model.add_readout_error(readout, where)
+    for name, where, error in basic_device_gate_errors(properties):
+        model.add_quantum_error(error, name, where)
+    return model
+
+
+def agree_on(model: NoiseModel, other: NoiseModel, qubits: Collection[int]) -> bool:
+    """Say whether a device's model has just the other's gate and readout errors on some qubits."""
+
+    def errors(whole: NoiseModel) -> dict[Any, Array]:
+        part = restricted(whole, qubits, whole.noise_instructions)
+        found = {(name, None): e for name, e in private(part, "_default_quantum_errors").items()}
+        for name, local in private(part, "_local_quantum_errors").items():
+            found |= {(name, where): error for where, error in local.items()}
+        arrays: dict[Any, Array] = {key: e.to_quantumchannel().data for key, e in found.items()}
+        return arrays | {qubit: effects(part, qubit) for qubit in qubits}
+
+    if len(private(model, "_custom_noise_passes")) != 1 or not relaxes_only_delays(model):
+        return False
+    ours, theirs = errors(model), errors(other)
+    return ours.keys() == theirs.keys() and all(
+        np.allclose(ours[key], theirs[key], rtol=0, atol=1e-12) for key in ours
+    )
 
 
 def _transfer(model: NoiseModel, layer: Layer, qubits: tuple[int, ...]) -> Array | dict[str, Array]:

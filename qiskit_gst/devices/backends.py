@@ -1,6 +1,8 @@
 """What a backend offers some qubits: its gates, their errors, and its faults."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from functools import cache, partial
 from math import exp, pi, prod
 from types import SimpleNamespace
 from typing import Any
@@ -41,9 +43,20 @@ def is_simulator(backend: Any) -> bool:
     return isinstance(backend, AerBackend) or is_fake(backend)
 
 
-def users_noise_model(backend: Any) -> NoiseModel | None:
-    """Return the noise model that a simulator's options hold, and so the one that it runs with."""
-    return backend.options.get("noise_model") if is_simulator(backend) else None
+def users_noise_model(backend: Any, qubits: Collection[int] = ()) -> NoiseModel | None:
+    """Return the noise model set on a simulator, unless on ``qubits`` it is the backend's own.
+
+    A fake backend puts its own model in its options when it first runs. That must change nothing.
+    """
+    model = backend.options.get("noise_model") if is_simulator(backend) else None
+    if model is None or not (qubits and is_fake(backend)):
+        return model
+    own = (
+        aer_noise.own_model(backend, qubits)
+        if isinstance(backend, FakeBackendV2)
+        else _model_of_target(backend, qubits)
+    )
+    return None if aer_noise.agree_on(model, own, qubits) else model
 
 
 def default_repetition_delay(backend: Any) -> float:
@@ -54,8 +67,12 @@ def default_repetition_delay(backend: Any) -> float:
 
 def simulated_noise(backend: BackendV2, qubits: Sequence[int]) -> NoiseModel:
     """Return a simulator's noise. For a fake backend it is built for these qubits alone."""
-    if (model := users_noise_model(backend)) is not None or not is_fake(backend):
+    if (model := users_noise_model(backend, qubits)) is not None or not is_fake(backend):
         return model or NoiseModel()
+    return _model_of_target(backend, qubits)
+
+
+def _model_of_target(backend: BackendV2, qubits: Collection[int]) -> NoiseModel:
     whole, used = backend.target, set(qubits)
     coherence = whole.qubit_properties or [QubitProperties()] * whole.num_qubits
     part = Target(num_qubits=whole.num_qubits, dt=whole.dt, qubit_properties=coherence)
@@ -73,10 +90,10 @@ class Device:
     def __init__(self, backend: BackendV2) -> None:
         self.name, self.simulated = backend.name, is_simulator(backend)
         self._repetition_delay = default_repetition_delay(backend)
-        self.noise_model = users_noise_model(backend)
+        self._noise = cache(partial(users_noise_model, backend))
         self.target = backend.target
         if isinstance(backend, AerBackend) and not self.target.qubit_properties:
-            self.target = aer_noise.source_target(self.noise_model) or self.target
+            self.target = aer_noise.source_target(self._noise()) or self.target
         self._bare = isinstance(backend, AerBackend) and not self.target.qubit_properties
         properties = backend.properties() if hasattr(backend, "properties") else None
         self._dead_qubits = set(properties.faulty_qubits()) if properties else set()
@@ -85,8 +102,7 @@ class Device:
 
     def processor(self, qubits: tuple[int, ...]) -> Processor:
         """Return the view from some qubits, if they exist and work."""
-        noisy = self.noise_model.noise_instructions if self.noise_model else ()
-        processor = Processor(self.target, qubits, noisy, self._bare)
+        processor = Processor(self.target, qubits, (), self._bare)
         for wire, qubit in enumerate(qubits):
             if self.target.num_qubits is not None and qubit >= self.target.num_qubits:
                 raise GSTError(
@@ -95,7 +111,8 @@ class Device:
                 )
             if qubit in self._dead_qubits or not processor.has("measure", [wire]):
                 raise GSTError(f"Qubit {qubit} of {self.name} is faulty, or cannot be measured.")
-        return processor
+        model = self._noise(qubits)
+        return replace(processor, noisy=model.noise_instructions) if model else processor
 
     def layers(self, processor: Processor, gates: Mapping[str, Any]) -> dict[str, Layer]:
         """Translate each gate, and refuse any that needs a faulty instruction."""
@@ -129,7 +146,7 @@ class Device:
 
     def virtual_gates(self, processor: Processor, layers: Mapping[str, Layer]) -> tuple[str, ...]:
         """Return the gates that take no time, unless a simulator gives them noise all the same."""
-        model = self.noise_model or NoiseModel()
+        model = self._noise(processor.qubits) or NoiseModel()
         return tuple(
             name
             for name, layer in layers.items()
@@ -140,7 +157,7 @@ class Device:
         self, processor: Processor, layers: Mapping[str, Layer], target: GateSet
     ) -> dict[str, float] | None:
         """Return each layer's expected average gate infidelity, or None if nothing is reported."""
-        d, model = target.dimension, self.noise_model
+        d, model = target.dimension, self._noise(processor.qubits)
         if layers and model is not None and aer_noise.relaxes_only_delays(model):
             truth = aer_noise.simulated_gate_set(model, layers, processor.qubits)
             fidelities = {name: _overlap(truth, target, name) for name in layers}
@@ -154,8 +171,8 @@ class Device:
 
     def spam_error(self, processor: Processor) -> float | None:
         """Return the chance that the empty circuit reads wrongly, or None if none is reported."""
-        if self.noise_model is not None:
-            right = [aer_noise.effects(self.noise_model, q)[0] @ _GROUND for q in processor.qubits]
+        if (model := self._noise(processor.qubits)) is not None:
+            right = [aer_noise.effects(model, q)[0] @ _GROUND for q in processor.qubits]
         else:
             wires = range(len(processor.qubits))
             right = [1 - (processor.reported("measure", [wire], "error") or 0) for wire in wires]
@@ -176,7 +193,7 @@ class Device:
             )
 
     def _entangler(self, processor: Processor) -> tuple[str, tuple[int, int]]:
-        model = self.noise_model or NoiseModel()
+        model = self._noise(processor.qubits) or NoiseModel()
         for name in ENTANGLERS:
             ways = [wires for wires in ((0, 1), (1, 0)) if processor.has(name, wires)]
             # Aer plays a gate either way, but a local error belongs to one direction.

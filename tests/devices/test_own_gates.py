@@ -99,14 +99,23 @@ def test_aer_gives_a_users_gate_the_noise_of_its_name():
     assert error.n == pytest.approx(0.01, abs=4 * error.s)
 
 
-def test_a_noise_model_set_after_a_fake_backend_has_run_is_used():
-    backend, model = FakeManilaV2(), NoiseModel()
+@pytest.mark.parametrize("make", [FakeManilaV2, lambda: GenericBackendV2(2, seed=0)])
+def test_a_fake_backend_that_has_run_changes_only_with_its_noise_model(make):
+    def counts():
+        experiment = GateSetTomography([0], backend=backend, max_depth=1)
+        return Dataset.from_experiment_data(finish(experiment, analysis=None, seed_simulator=0))
+
+    backend, model = make(), NoiseModel()
+    before = counts()
     backend.run(QuantumCircuit(1).measure_all(inplace=False), shots=1).result()
+    assert counts() == before
+    backend.options.noise_model.add_quantum_error(
+        depolarizing_error(1, 1), "x", [0], warnings=False
+    )
+    assert counts()["x",]["1"] == pytest.approx(500, abs=80)
     model.add_all_qubit_readout_error(ReadoutError([[0.7, 0.3], [0.3, 0.7]]))
     backend.set_options(noise_model=model)
-    experiment = GateSetTomography([0], backend=backend, max_depth=1)
-    counts = Dataset.from_experiment_data(finish(experiment, analysis=None, seed_simulator=0))
-    assert counts[()]["1"] == pytest.approx(300, abs=60)
+    assert counts()[()]["1"] == pytest.approx(300, abs=60)
 
 
 def test_an_experiment_and_its_design_read_the_same_errors():
