@@ -32,8 +32,6 @@ WORSE = 3.0
 _BEST_DECAY = 0.8
 # How much the infidelities count, the coherent errors, and all the gates' entries together.
 _INFIDELITY, _COHERENT, _ENTRIES = 0.45, 0.48, 0.07
-# The least that the deepest circuits get, as a share of what they get in a default design.
-LAST_SHARE = 0.5
 # Further circuits are drawn from this many of each germ's deepest powers.
 _POWERS = 3
 # The most sets of unitaries that are tried: the target, and some with small errors.
@@ -163,7 +161,7 @@ def allocate(
         return Allocation(request, {base: [*everything] for base in bases}, [], np.zeros(1))
     probes = _probes(request, outlook, bases, rng)
     complete_at = min(len(request.amplifiers()), _UNITARIES)
-    reducer = Reducer(probes, preps, meas, bases, rng, LAST_SHARE, complete_at)
+    reducer = Reducer(probes, preps, meas, bases, rng, sparing=True, complete_at=complete_at)
     needed = reducer.reduce("per_germ", 1.0)
     candidates = []
     for germ in germs:
@@ -175,8 +173,7 @@ def allocate(
     # Half of the weight is shared equally, and half goes to the gates that limit a device most.
     errors = np.array([dict(outlook.decay)[name] + 1e-12 for name in request.layout().free_gates])
     importance = (1 / len(errors) + errors / errors.sum()) / 2
-    total = sum(known.share for known in reducer.knowledge)
-    aims = [_Aims(known, known.share / total, importance) for known in reducer.knowledge]
+    aims = [_Aims(known, 1 / len(probes), importance) for known in reducer.knowledge]
     times = outlook.seconds([GateSequence((), base.germ, base.power) for base in bases])
     times += layer_time * np.array([len(base.germ) * base.power for base in bases])
     seconds = dict(zip(bases, times, strict=True))

@@ -13,7 +13,7 @@ from qiskit_gst.core import checks
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.core.sequences import GateSequence, Word
-from qiskit_gst.design.allocation import LAST_SHARE, Allocation, Outlook, allocate
+from qiskit_gst.design.allocation import Allocation, Outlook, allocate
 from qiskit_gst.design.blueprint import Blueprint, Circuits
 from qiskit_gst.design.depths import AUTO_CEILING
 from qiskit_gst.design.error_rates import ErrorRates, depolarization
@@ -245,7 +245,7 @@ class _Spender:
         """Estimate, without a search, the shots that the circuits needed at a depth could have."""
         preps, meas, germs = fiducials_and_germs(self._request)
         amplifier, bases = self._request.amplifiers()[0], self.outlook.bases(germs, ceiling)
-        counts = np.array([circuits_of_base(amplifier, b, len(germs), LAST_SHARE) for b in bases])
+        counts = np.array([circuits_of_base(amplifier, b, len(germs), True) for b in bases])
         circuits = [GateSequence((), base.germ, base.power) for base in bases]
         inversion = (len(self.task.workloads[0].target.gates) + 1) * len(preps) * len(meas)
         layers = self._players * (counts @ np.array([len(circuit) for circuit in circuits]))

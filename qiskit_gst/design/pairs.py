@@ -29,15 +29,14 @@ _REFRESHES = 8
 _LARGE_REFRESHES, _FORESIGHT = (0.35, 0.6, 0.8), 0.12
 
 
-def circuits_of_base(
-    amplifier: Amplifier, base: BaseCircuit, germs: int, last_share: float
-) -> float:
+def circuits_of_base(amplifier: Amplifier, base: BaseCircuit, germs: int, sparing: bool) -> float:
     """Return a base circuit's part in the circuits of its depth, among this many germs."""
     outcomes = max(map(len, amplifier.layout.outcomes.values()))
     fewest = amplifier.amplifiable / max(outcomes - 1, 1)
     if base.last:
-        return last_share * max(_LAST_SHARE * fewest, _LAST_MINIMUM) / germs
-    return max(_EARLY_SHARE * fewest, _EARLY_MINIMUM) / germs
+        return max(_LAST_SHARE * fewest, _LAST_MINIMUM) / (2 if sparing else 1) / germs
+    least = max(_EARLY_MINIMUM / 2, germs) if sparing else _EARLY_MINIMUM
+    return max(_EARLY_SHARE * fewest, least) / germs
 
 
 @dataclass
@@ -45,7 +44,7 @@ class Reducer:
     """Chooses pairs for ``bases``. Single gates are not among them: those keep every pair.
 
     Attributes:
-        last_share: Scales the number of the deepest circuits.
+        sparing: Take only what completeness and the fit need, as more will be chosen later.
         complete_at: How many of the probes must see all that the germs amplify. Default: all.
         known: The keys of the circuits taken so far, those of linear inversion included.
     """
@@ -55,7 +54,7 @@ class Reducer:
     meas: Sequence[Word]
     bases: Sequence[BaseCircuit]
     rng: np.random.Generator
-    last_share: float = 1.0
+    sparing: bool = False
     complete_at: int | None = None
     known: set[int] = field(default_factory=set)
 
@@ -98,7 +97,7 @@ class Reducer:
         """Return the number of circuits for these base circuits, which share one depth."""
         amplifier, germs = self.probes[0].amplifier, len(self.probes[0].twirls)
         # A germ takes part from its first power on, so the shallowest depths stay small.
-        parts = (circuits_of_base(amplifier, base, germs, self.last_share) for base in bases)
+        parts = (circuits_of_base(amplifier, base, germs, self.sparing) for base in bases)
         return ceil(sum(parts) - 1e-9)
 
     def _key(self, germ: Word, power: int, pair: int) -> int:

@@ -18,6 +18,8 @@ from qiskit_gst.forward.layout import Layout
 from tests.benchmarks.common import machine
 
 CASES = (((0,), "sx", 1 / 3), ((0, 1), "cz", 1 / 2))
+# The gates' errors over the reported ones, and their largest unreported rotation about each axis.
+CONDITIONS = ((1, 0), (3, 0), (3, 0.01))
 
 
 def designs(backend, qubits, share):
@@ -33,12 +35,13 @@ def designs(backend, qubits, share):
     return default, design
 
 
-def device(default, factor):
+def device(default, factor, rotation=0):
     """The gate set whose gate errors are ``factor`` times the reported ones."""
     reported = default.forecast()
     errors = factor * reported.error_bars.average_gate_infidelity
     spam = 1 - next(iter(reported.gate_set.probabilities(()).values()))
-    return default.design.forecast(gate_errors=dict(errors), spam_error=spam).gate_set
+    noisy = default.design.forecast(gate_errors=dict(errors), spam_error=spam).gate_set
+    return noisy.with_noise(rotation=dict.fromkeys(errors.index, rotation), seed=0)
 
 
 def forecast_bars(design, shots, truth):
@@ -63,14 +66,13 @@ def infidelity(gate_set, target, name):
 
 
 def scatter(design, shots, truth, name, count):
-    """The root mean square error of the infidelity in TP fits, on a miscalibrated device.
+    """The root mean square error of the infidelity in TP fits.
 
     The infidelity's coherent part depends on the gauge, so the fit of exact counts is the truth.
     """
     target, fixed = design.target, design.fixed_gates
-    device = truth.with_noise(rotation={g: 0.01 for g in truth.gates if g not in fixed}, seed=0)
     runs = [(10**10, count), *((shots, seed) for seed in range(count))]
-    datasets = (simulate(device, design, n, seed=seed) for n, seed in runs)
+    datasets = (simulate(truth, design, n, seed=seed) for n, seed in runs)
     fits = (fit(counts, target, model="TP", fixed_gates=fixed).gate_set for counts in datasets)
     exact, *found = (infidelity(gate_set, target, name) for gate_set in fits)
     return np.sqrt(np.mean((np.array(found) - exact) ** 2))
@@ -87,12 +89,13 @@ def main(fits):
                 f"{len(design.sequences)} circuits of {design.shots} shots to depth "
                 f"{design.depths[-1]}"
             )
-            for factor in (1, 3):
-                truth = device(default, factor)
+            for factor, rotation in CONDITIONS:
+                truth = device(default, factor, rotation)
                 ours, usual = (forecast_bars(*play, truth) for play in plays)
                 ratios = {gate: ours[gate] / usual[gate] for gate in ours}
                 line = (
-                    f"  errors x {factor}: {name} {infidelity(truth, design.target, name):.1e} "
+                    f"  errors x {factor}, rotations {rotation}: "
+                    f"{name} {infidelity(truth, design.target, name):.1e} "
                     f"± {ours[name][0]:.1e}, forecast {ratios[name][0]:.2f}, worst gate "
                     f"{max(r[0] for r in ratios.values()):.2f}, worst rotations "
                     f"{max(r[1] for r in ratios.values()):.2f}"
