@@ -14,6 +14,7 @@ from qiskit_gst.core.checks import listing
 from qiskit_gst.core.gate_set import GateSet, branches
 from qiskit_gst.core.sequences import Word
 from qiskit_gst.design.depths import Plaquette
+from qiskit_gst.design.fiducials import Side
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.forward.layout import Layout
 
@@ -98,7 +99,7 @@ def _powers(layout: Layout, germ: Word, stop: int, depths: Sequence[int]) -> lis
             f"The germ {' '.join(germ)!r:.80} has {count:,} combinations of mid-circuit results, "
             f"and a design allows {most} in a circuit."
         )
-    whole = np.linalg.multi_dot([np.eye(layout.width), *map(layout.target.gates.get, germ[::-1])])
+    whole = Side(layout, preparing=True).matrix(germ)
     if count == 1 and np.linalg.matrix_rank(whole, tol=0.1) > 1:
         # What a reset leaves alone, such as a neighbour's phase, is amplified as usual.
         powers = {min(depth, stop) // len(germ) for depth in depths}

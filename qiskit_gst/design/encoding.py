@@ -1,5 +1,6 @@
 """A design's circuits as plain JSON values, and back."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from qiskit_gst.core.checks import whole_number
@@ -54,11 +55,12 @@ def decode_gate_set(saved: dict[str, Any], key: str) -> GateSet:
     """
     gate_set = GateSet._decode(saved[key])
     named = {name for word in saved["prep_fiducials"] + saved["meas_fiducials"] for name in word}
-    preparations, measurements = (
-        dict(sorted(natives.items(), key=lambda item: item[0] in named))
-        for natives in (gate_set.preparations, gate_set.measurements)
-    )
-    return GateSet({**gate_set.gates, **gate_set.instruments}, preparations, measurements)
+
+    def default_first(natives: Mapping[str, Any]) -> dict[str, Any]:
+        return dict(sorted(natives.items(), key=lambda item: item[0] in named))
+
+    spam = default_first(gate_set.preparations), default_first(gate_set.measurements)
+    return GateSet({**gate_set.gates, **gate_set.instruments}, *spam)
 
 
 def _block(base: dict[str, Any], pair_count: int, deepest: int) -> Plaquette:

@@ -78,8 +78,8 @@ class _Search:
         self.amplifier, self.prior = amplifier, prior
         # Single precision halves the time, and resolves variances from 1 to the first prior's.
         dtype = np.float32 if amplifier.size > _SMALL and prior >= _ROUNDS[0][1] else np.float64
-        unknown = np.eye(amplifier.size) - amplifier.gauge_projector
-        self.covariance = (unknown / prior).astype(dtype)
+        self.covariance = np.multiply(amplifier.gauge_projector, -1 / prior, dtype=dtype)
+        self.covariance[np.diag_indices(amplifier.size)] += 1 / prior
         self._twirl = lru_cache(maxsize=16)(amplifier.twirl)
         self._sketches: Array = np.empty(0)
         for germ in germs:

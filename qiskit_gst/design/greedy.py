@@ -18,10 +18,11 @@ from qiskit_gst.core.sequences import Word
 from qiskit_gst.design.amplification import Amplifier, exceeds, gaps
 from qiskit_gst.design.depths import BaseCircuit
 from qiskit_gst.design.fiducials import Side
+from qiskit_gst.design.second_core import shared_map
 
 # Shot noise is judged as if this share of the signal survived, so no outcome looks noiseless.
 # Large gate sets are noisier.
-_VISIBILITY, _LARGE_VISIBILITY = 0.9, 0.85
+_VISIBILITY, _LARGE_VISIBILITY = 0.9, 0.8
 _RIDGE = 1e-4
 _WELL_SEEN = 1e-3
 # Near eigenvalues act as one until the repeats have drawn their phases this far apart.
@@ -239,7 +240,12 @@ class Level:
         groups = [list(places) for _, places in groupby(range(len(bases)), lambda k: bases[k].germ)]
         self._spans = [slice(places[0], places[-1] + 1) for places in groups]
         self._owners = [number for number, places in enumerate(groups) for _ in places]
-        self._germs = [[_Germ(known, bases[span]) for known in knowledge] for span in self._spans]
+        self._large = knowledge[0].probe.amplifier.large
+        self._germs = shared_map(
+            lambda span: [_Germ(known, bases[span]) for known in knowledge],
+            self._spans,
+            self._large,
+        )
         self._pending: list[list[int]] = [[] for _ in groups]
         self.chosen: list[list[int]] = [[] for _ in bases]
         self.open = np.ones((len(bases), knowledge[0].probe.pair_count), dtype=bool)
@@ -288,14 +294,18 @@ class Level:
         ``separate`` is as in ``Knowledge.covariance``, and halves the time.
         """
         self.record()
+        states = []
         for number, known in enumerate(self._knowledge):
             more = expected * self._averages[number] if expected else None
             covariance = known.covariance(more, separate)
-            weights = known.weights(covariance)
-            for germs in self._germs:
-                germs[number].refresh(covariance, separate, *weights)
-        for owner in range(len(self._germs)):
+            states.append((covariance, separate, *known.weights(covariance)))
+
+        def renew(owner: int) -> None:
+            for germ, state in zip(self._germs[owner], states, strict=True):
+                germ.refresh(*state)
             self._score(owner)
+
+        shared_map(renew, range(len(self._germs)), self._large)
 
     def _score(self, owner: int) -> None:
         span, (first, *others) = self._spans[owner], self._germs[owner]

@@ -25,7 +25,13 @@ def default_design(name, **options):
     return Design.create(target, **options)
 
 
-@pytest.mark.parametrize("name", gate_sets.NAMES)
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    "name", [*SMALL, "ibm-cz", *(slow(name) for name in gate_sets.TWO_QUBITS if name != "ibm-cz")]
+)
 def test_default_designs_pass_an_independent_rank_check(name):
     design = default_design(name)
     target, fixed = design.target, design.fixed_gates
@@ -41,7 +47,11 @@ def test_default_designs_pass_an_independent_rank_check(name):
 
 @pytest.mark.parametrize(
     ("name", "rotation", "depolarization"),
-    [*product(SMALL, [1e-4, 4e-2], [1e-4]), *product([*SMALL, "ibm-ecr"], [3e-2], [1e-2])],
+    [
+        *product(SMALL, [1e-4, 4e-2], [1e-4]),
+        *product(SMALL, [3e-2], [1e-2]),
+        slow("ibm-ecr", 3e-2, 1e-2),
+    ],
 )
 def test_fits_recover_the_errors_as_precisely_as_forecast(name, rotation, depolarization):
     design = default_design(name)
@@ -68,6 +78,7 @@ def test_the_least_information_grows_as_depth_squared(name):
     assert np.log(shallow / deep) / np.log(16) == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["xyi", "xy-cz"])
 def test_half_of_pygstis_variance_for_the_same_shots(name):
     pytest.importorskip("pygsti")

@@ -72,6 +72,7 @@ def test_entry_error_bars_match_a_plain_pseudo_inverse(name):
     assert np.mean(forecast.error_bars.entry_std**2) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_infidelitys_error_bar_is_the_scatter_of_fits(design):
     forecast, found = design.forecast(gate_errors={"x": 4e-3}, spam_error=0.05), []
     for seed in range(30):

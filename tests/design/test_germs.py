@@ -35,6 +35,22 @@ def test_the_twirl_is_the_projection_onto_the_commutant(name, germ):
     np.testing.assert_allclose(fast.T @ fast, slow.T @ slow, atol=1e-9)
 
 
+@pytest.mark.parametrize("germ", [("rz_0",), ("sx_1", "rz_0"), ("cz", "sx_0", "sx_1", "cz")])
+def test_the_short_cuts_equal_products_with_the_whole_jacobian(germ):
+    amplifier, rng = Amplifier(Layout(*target_and_fixed("ibm-cz"))), np.random.default_rng(0)
+    twirl, mixing = amplifier.twirl(germ), rng.normal(size=(3, 256))
+    whole, rows = twirl.jacobian, mixing[:, : len(twirl.left)]
+    np.testing.assert_allclose(amplifier.sketch(germ, mixing), rows @ whole, atol=1e-9)
+    information = np.zeros((720, 720))
+    twirl.add_information(information, rows)
+    np.testing.assert_allclose(information, (rows @ whole).T @ (rows @ whole), atol=1e-9)
+    covariance = rng.normal(size=(720, 720)) * np.kron(np.eye(3), np.ones((240, 240)))
+    for separate in (False, True):
+        images, overlaps = twirl.sandwich(covariance, separate)
+        np.testing.assert_allclose(overlaps, whole @ covariance @ whole.T, atol=1e-9)
+        assert np.linalg.norm(images) == pytest.approx(np.linalg.norm(whole @ covariance))
+
+
 @pytest.mark.parametrize("rotation", [0, 1e-3])
 def test_the_response_is_the_slope_of_a_deep_circuit(rotation):
     target = with_errors(target_and_fixed("xy")[0], rotation=rotation, depolarization=0)
@@ -93,6 +109,7 @@ def test_unusual_gate_sets(gates, fixed):
     assert design.forecast().error_bars.entry_std.max() < 1e-3
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 10**6), st.sampled_from([2, 3]))
 def test_any_random_gates(seed, dimension):

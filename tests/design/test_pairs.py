@@ -1,9 +1,14 @@
 from collections import defaultdict
 from itertools import product
 
+import numpy as np
 import pytest
 
 from qiskit_gst import Design
+from qiskit_gst.design.amplification import Amplifier
+from qiskit_gst.design.depths import BaseCircuit
+from qiskit_gst.design.greedy import Knowledge, Level, Probe
+from qiskit_gst.forward.layout import Layout
 from tests.design.reference import mean_variance, unamplified
 from tests.gate_sets import target_and_fixed, with_errors
 
@@ -35,6 +40,19 @@ def test_every_reduction_keeps_every_amplified_direction(name, options):
     assert set(design.sequences) < set(whole.sequences)
     assert unamplified(design.target, design.fixed_gates, design.germs, design.sequences) == 0
     assert design.check().complete
+
+
+def test_gains_that_are_updated_in_place_equal_those_computed_afresh():
+    design, base = design_for("qutrit"), BaseCircuit(("x01", "x12"), 8, 16, True)
+    fiducials = design.prep_fiducials, design.meas_fiducials
+    probe = Probe(Amplifier(Layout(design.target)), *fiducials, [base])
+    level = Level([base], [Knowledge(probe)], np.random.default_rng(0))
+    level.refresh()
+    for _ in range(3):
+        level.take(*level.best())
+    updated = level.gains / level.gains.max()
+    level.refresh()
+    np.testing.assert_allclose(updated, level.gains / level.gains.max(), atol=0.01)
 
 
 def test_check_sees_lost_pairs():
