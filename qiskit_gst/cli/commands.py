@@ -8,12 +8,13 @@ from qiskit_gst.cli.arguments import gate_list, gate_values, reading_options
 from qiskit_gst.cli.compare import compare_files
 from qiskit_gst.cli.output import deliver
 from qiskit_gst.cli.paths import check_outputs
-from qiskit_gst.cli.terminal import plain_warnings, tell, working
+from qiskit_gst.cli.terminal import plain_warnings, show_lines, tell, working
 from qiskit_gst.core.dataset import Dataset
 from qiskit_gst.core.standard_gates import infer_target
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.io.atomic import as_path
 from qiskit_gst.io.counts.reading import read_dataset
+from qiskit_gst.io.saved import saved_kind
 from qiskit_gst.io.targets import read_target
 from qiskit_gst.models.catalog import as_model
 
@@ -112,11 +113,26 @@ def _design(arguments: Namespace, _: list[str]) -> None:
     write_design(arguments)
 
 
+def _crosstalk_report(arguments: Namespace) -> None:
+    from qiskit_gst.crosstalk.device_estimate import (
+        CrosstalkEstimate,
+    )  # Only this command needs it.
+
+    if arguments.json:
+        raise GSTError("--json is for one qubit or pair. Load this file as a CrosstalkEstimate.")
+    estimate = CrosstalkEstimate.load(arguments.file)
+    estimate.report(arguments.report)
+    show_lines(str(estimate))
+
+
 def _report(arguments: Namespace, warned: list[str]) -> None:
     file = as_path(arguments.file)
-    estimate = Estimate.load(file)
+    estimate = None if saved_kind(file) == "CrosstalkEstimate" else Estimate.load(file)
     if arguments.report is None:
         arguments.report = str(file.with_suffix(".html"))
     check_outputs({"--report": arguments.report}, [arguments.file])
-    deliver(estimate, arguments, warned, source=file.name)
+    if estimate is None:
+        _crosstalk_report(arguments)
+    else:
+        deliver(estimate, arguments, warned, source=file.name)
     tell(f"wrote {arguments.report}")

@@ -1,17 +1,15 @@
 """The ``compare`` command: did anything change between these runs?"""
 
-import sys
 from argparse import Namespace
 
 from qiskit_gst.analysis.dataset_comparison import compare_datasets
 from qiskit_gst.cli.arguments import gate_list, reading_options
 from qiskit_gst.cli.output import as_json
-from qiskit_gst.cli.terminal import encoding, show, working
+from qiskit_gst.cli.terminal import show_lines, working
 from qiskit_gst.core.dataset import Dataset
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.io.counts.reading import read_datasets
 from qiskit_gst.io.targets import read_target
-from qiskit_gst.report.text import plain
 
 
 def compare_files(arguments: Namespace, warned: list[str]) -> None:
@@ -24,11 +22,8 @@ def compare_files(arguments: Namespace, warned: list[str]) -> None:
     fixed = gate_list(arguments.fixed, target.gates if target else first.gate_names)
     with working(f"Comparing {len(datasets)} runs"):
         result = compare_datasets(datasets, target, fixed_gates=fixed)
-        if arguments.json:
-            text = as_json(result.to_dict() | {"warnings": warned})
-        else:
-            text = "\n".join(plain(line, encoding(sys.stdout)) for line in str(result).split("\n"))
-    show(text)
+        text = as_json(result.to_dict() | {"warnings": warned}) if arguments.json else str(result)
+    show_lines(text)
 
 
 def _named_runs(arguments: Namespace) -> dict[str, Dataset]:

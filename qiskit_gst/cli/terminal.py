@@ -33,6 +33,11 @@ def show(text: str) -> None:
         raise
 
 
+def show_lines(text: str) -> None:
+    """Print a result that may hold users' names, in characters that the terminal has."""
+    show("\n".join(plain(line, encoding(sys.stdout)) for line in text.split("\n")))
+
+
 def tell(message: str) -> None:
     """Print one line on standard error. If nobody is listening, the work goes on."""
     if sys.stderr is not None:

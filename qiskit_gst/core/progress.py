@@ -6,13 +6,13 @@ from tqdm import tqdm
 
 
 def progress_bar(total: int, task: str, unit: str, show: bool | None = None) -> tqdm:
-    """Return a bar that by default shows at a terminal or in a notebook, once a second is gone."""
-    if show is not None:
-        return tqdm(total=total, desc=task, unit=unit, disable=not show, leave=False)
-    # A kernel's streams are not terminals, though a person reads them.
-    hidden = False if "ipykernel.zmqshell" in sys.modules and _in_kernel() else None
-    return tqdm(total=total, desc=task, unit=unit, disable=hidden, leave=False, delay=1)
+    """Return a bar that by default shows at a terminal or in a notebook, if there are steps."""
+    if show is None and (total < 2 or _in_notebook()):
+        show = total > 1
+    hidden = None if show is None else not show
+    return tqdm(total=total, desc=task, unit=unit, disable=hidden, leave=False)
 
 
-def _in_kernel() -> bool:
-    return hasattr(sys.modules["IPython"].get_ipython(), "kernel")
+def _in_notebook() -> bool:
+    """A kernel's streams are not terminals, though a person reads them."""
+    return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")

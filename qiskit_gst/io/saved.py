@@ -1,7 +1,9 @@
 """The JSON files in which our objects are saved."""
 
 import json
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from os import PathLike
 from typing import Any, TypeVar
 
@@ -16,6 +18,14 @@ T = TypeVar("T")
 def save_json(path: str | PathLike[str], kind: str, content: dict[str, Any]) -> None:
     """Write an encoded object, marked with its kind."""
     atomic_write(path, json.dumps({"qiskit_gst": kind, **content}, separators=(",", ":")) + "\n")
+
+
+def saved_kind(path: str | PathLike[str]) -> str | None:
+    """Return the kind that a file of ``save_json``'s begins with, without reading it all."""
+    with suppress(OSError), open(as_path(path), "rb") as file:
+        if match := re.match(rb'\s*\{\s*"qiskit_gst"\s*:\s*"(\w+)"', file.read(200)):
+            return match[1].decode()
+    return None
 
 
 def load_json(path: str | PathLike[str], kind: str, decode: Callable[[Any], T]) -> T:
