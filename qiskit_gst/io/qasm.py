@@ -116,7 +116,8 @@ def _check_unchanged(old: Path, program: str | bool) -> None:
 
 
 def _program(circuit: GateSequence, layers: Mapping[str, _Layer], width: int) -> str:
-    registers, lines = [], []
+    registers: list[str] = []
+    lines = []
     for layer in (layers[name] for name in circuit if name in layers):
         if layer.bits:
             lines.append(layer.line.format(bits=f"m{len(registers)}"))

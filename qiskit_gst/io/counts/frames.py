@@ -70,7 +70,8 @@ def _are_columns(value: dict[str, Any], first: dict[str, Any]) -> bool:
     if len(value) > MAX_COLUMNS:
         return False
     roles = {role(key): column for key, column in value.items()}
-    if circuits := roles.get("circuit", value.get("index")):
+    index = value.get("index") if any(map(_DIGITS.fullmatch, value)) else None
+    if circuits := roles.get("circuit", index):
         return any(isinstance(cell, str | list) for cell in circuits.values())
     if "count" in roles and len(value) > 1:
         return all(column.keys() == first.keys() for column in value.values()) and all(

@@ -22,11 +22,13 @@ from qiskit_gst.io.counts.json_format import looks_like_json, read_json
 from qiskit_gst.io.counts.outcomes import Corrections
 from qiskit_gst.io.counts.parts import Choices, Found, Part, Request, Rows, every_data_set, select
 from qiskit_gst.io.counts.rows import assemble
-from qiskit_gst.io.counts.source import as_text, in_file, read_bytes
+from qiskit_gst.io.counts.source import PlacedError, as_text, in_file, read_bytes
 from qiskit_gst.io.counts.table_format import find_table, read_table
 from qiskit_gst.io.counts.text_format import COLUMNS_LINE, has_counts, read_lines
 from qiskit_gst.io.counts.workbook import is_workbook, sheet_lines
 
+# On one line, which may hold a circuit that is written out, or a long series of shots.
+_MOST_VALUES = 2_000_000
 _MARKS = {".": ".", "point": ".", ",": ",", "comma": ","}
 
 
@@ -201,6 +203,11 @@ def _workbook(archive: zipfile.ZipFile, request: Request) -> Found:
 
 
 def _lines(lines: Sequence[str], request: Request) -> Found:
+    for number, line in enumerate(lines, 1):
+        if len(line) > _MOST_VALUES and max(map(line.count, "\t;,| ")) > _MOST_VALUES:
+            raise PlacedError(
+                f"{request.unit} {number}: It is past the limit of {_MOST_VALUES:,} values."
+            )
     if not any(map(COLUMNS_LINE.match, lines)) and (table := find_table(lines)):
         return read_table(lines, table, request)
     return read_lines(lines, request)

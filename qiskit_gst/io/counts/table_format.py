@@ -8,9 +8,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain, islice, pairwise, repeat, takewhile
+from math import inf
 from typing import NamedTuple
 
 from qiskit_gst.exceptions import GSTError
+from qiskit_gst.io.counts.archives import MAX_LINES
 from qiskit_gst.io.counts.cells import CellRow, counted, under_headers
 from qiskit_gst.io.counts.columns import (
     MAX_COLUMNS,
@@ -90,7 +92,7 @@ def _find_sideways(top: Sequence[tuple[int, str]]) -> Table | None:
 def read_table(lines: Sequence[str], table: Table, request: Request) -> Found:
     """Read the table that ``find_table`` found."""
     start, delimiter, sideways = table
-    rows = _rows(lines, start, delimiter)
+    rows = _rows(lines, start, delimiter, MAX_LINES if sideways else MAX_COLUMNS)
     if request.unit == "row" and _is_stacked(_titles(rows[0][1], delimiter)):
         # In a workbook, pandas merges the cells of one circuit.
         for (_, above), (_, cells) in pairwise(rows):
@@ -236,7 +238,9 @@ def _long_cells() -> Iterator[None]:
         csv.field_size_limit(before)
 
 
-def _rows(lines: Sequence[str], start: int, delimiter: str) -> list[tuple[int, list[str]]]:
+def _rows(
+    lines: Sequence[str], start: int, delimiter: str, widest: float = inf
+) -> list[tuple[int, list[str]]]:
     """Return each row's first line number and its cells."""
     reader = csv.reader(
         _prepared(islice(lines, start, None), delimiter),
@@ -248,6 +252,8 @@ def _rows(lines: Sequence[str], start: int, delimiter: str) -> list[tuple[int, l
     try:
         with _long_cells():
             for cells in reader:
+                if len(cells) > widest and any(cells[int(widest) :]):
+                    raise PlacedError(f"line {number}: It is past the limit of {widest:,} columns.")
                 rows.append((number, [cell.strip() for cell in cells]))
                 number = start + reader.line_num + 1
     except csv.Error as error:
@@ -307,7 +313,9 @@ def _is_header(titles: Sequence[str], delimiter: str) -> bool:
 
 def _are_distinct_outcomes(titles: Sequence[str]) -> bool:
     """Tell bare outcomes from a row of counts."""
-    return len(set(titles)) == len(titles) and not re.search("[3-9.]", "".join(titles))
+    bare = {title for title in titles if title.isdigit()}
+    alike = len(set(map(len, bare))) < 2 or bare <= {"0", "1", "10", "11"}
+    return alike and len(set(titles)) == len(titles) and not re.search("[3-9.]", "".join(titles))
 
 
 def _is_stacked(titles: Sequence[str]) -> bool:

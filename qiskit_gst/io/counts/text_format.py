@@ -13,6 +13,7 @@ from qiskit_gst.exceptions import GSTError
 from qiskit_gst.io.counts.cells import CellRow, counted, under_headers
 from qiskit_gst.io.counts.columns import (
     GIVE_COLUMNS,
+    MAX_COLUMNS,
     Header,
     checked_outcome,
     parse_header,
@@ -116,6 +117,8 @@ class _Reader:
 
     def data_line(self, place: str, line: str) -> None:
         circuit, *cells = self._cells(line)
+        if len(cells) > MAX_COLUMNS and any(cells[MAX_COLUMNS:]):
+            raise GSTError(f"It is past the limit of {MAX_COLUMNS:,} columns.")
         if not cells:
             self.rows.append(Row(place, circuit, {}))
             self.series = {}

@@ -131,7 +131,8 @@ def _read(content: BytesIO, *, computed: bool) -> tuple[_Sheets, list[tuple[str,
         for sheet in book.worksheets:
             # Its declared size may be anything.
             sheet.reset_dimensions()
-            name, rows, width = str(sheet.title), {}, 0
+            name, width = str(sheet.title), 0
+            rows = sheets[name] = {}
             for index, row in enumerate(sheet.iter_rows()):
                 # LibreOffice may end a sheet with an empty row at the very bottom.
                 cells += max(len(row), width) if row else 0.2
@@ -145,7 +146,6 @@ def _read(content: BytesIO, *, computed: bool) -> tuple[_Sheets, list[tuple[str,
                     raise too_many_lines()
             if cells > MAX_CELLS:
                 raise _too_many_cells()
-            sheets[name] = rows
     return sheets, formulas
 
 

@@ -57,7 +57,7 @@ class _Record(NamedTuple):
     circuit: int
     counts: Mapping[str, float]
     time: float | None = None
-    qasm: str | None = None
+    qasm: str = ""
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ def write_template(
     file = check_template_path(path)
     finals = sorted({outcome for effects in target.measurements.values() for outcome in effects})
     circuits = [as_sequence(names) for names in sequences]
-    files = qasm_files or [None] * len(circuits)
+    files: Sequence[str] = qasm_files or [""] * len(circuits)
     records = [
         _Record(k, dict.fromkeys(_outcomes(circuit, finals, target), 0), qasm=qasm)
         for k, (circuit, qasm) in enumerate(zip(circuits, files, strict=True))
@@ -187,9 +187,14 @@ def _write(file: Path, sheet: _Sheet) -> None:
     if suffix == ".xlsx":
         content = workbook_bytes(_cells(sheet))
     else:
-        writers = {".json": _json, ".csv": _table, ".tsv": partial(_table, delimiter="\t")}
-        content = writers.get(suffix, _text)(sheet).encode(errors="backslashreplace")  # type: ignore[operator]
+        content = _as_text(sheet, suffix).encode(errors="backslashreplace")
     atomic_write(file, compress(content) if compress else content)
+
+
+def _as_text(sheet: _Sheet, suffix: str) -> str:
+    if suffix in (".csv", ".tsv"):
+        return _table(sheet, "," if suffix == ".csv" else "\t")
+    return _json(sheet) if suffix == ".json" else _text(sheet)
 
 
 def _by_results(outcome: str) -> tuple[int, str]:
@@ -229,7 +234,7 @@ def _series(sheet: _Sheet, texts: Sequence[str], titles: Mapping[str, str]) -> I
     if sheet.assumption:
         yield f"## TimeAssumption = {quote(sheet.assumption, safe=' ,.:;()')}"
     yield f"## Outcomes = {', '.join(titles.values())}"
-    blocks = defaultdict(list)
+    blocks: dict[int, list[tuple[str, str, str]]] = defaultdict(list)
     for circuit, counts, time, _ in sheet.records:
         blocks[circuit] += [(repr(time), titles[k], str(count)) for k, count in counts.items()]
     for circuit, entries in blocks.items():
@@ -263,7 +268,7 @@ def _is_tidy(outcome: str) -> bool:
     return all(outcome.split(" "))
 
 
-def _table(sheet: _Sheet, delimiter: str = ",") -> str:
+def _table(sheet: _Sheet, delimiter: str) -> str:
     text = StringIO()
     csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(
         [number_text(cell) if isinstance(cell, float) else cell for cell in row]
@@ -280,7 +285,7 @@ def _json(sheet: _Sheet) -> str:
         if time is not None:
             entry["time"] = None if isnan(time) else time
         entries.append(entry | {"counts": counts} | ({"qasm": qasm} if qasm else {}))
-    head = {"format_version": FORMAT_VERSION, "qubit_labels": sheet.qubit_labels}
+    head: dict[str, Any] = {"format_version": FORMAT_VERSION, "qubit_labels": sheet.qubit_labels}
     optional = {
         "physical_qubits": sheet.physical_qubits,
         "outcomes": sheet.branched and sheet.outcomes,

@@ -225,6 +225,19 @@ def test_one_limit_holds_for_all_that_a_file_unpacks_to(read, monkeypatch, conte
         read(content, name="all")
 
 
+@pytest.mark.parametrize(
+    ("start", "cell", "count", "limit"),
+    [
+        (b"", b"0,", 2_000_001, "line 1: .*2,000,000 values"),
+        (b"circuit,0,1\nsx,", b"10,", 5000, "line 2: .*4,096 columns"),
+        (b"## Columns = 0 count, 1 count\nGx ", b"10 ", 5000, "line 2: .*4,096 columns"),
+    ],
+)
+def test_an_endless_row_is_refused(read, start, cell, count, limit):
+    with pytest.raises(GSTError, match=limit):
+        read(gzip.compress(start + cell * count))
+
+
 def test_blank_cells_count_towards_the_limit(read, monkeypatch):
     monkeypatch.setattr(workbook, "MAX_CELLS", 50_000)
     with pytest.raises(GSTError, match="50,000 cells with the blank ones"):
