@@ -19,6 +19,7 @@ from qiskit_experiments.library import T1
 from qiskit_ibm_runtime import SamplerV2
 
 from qiskit_gst import (
+    CrosstalkTomography,
     Dataset,
     DeviceTomography,
     GateSetTomography,
@@ -168,6 +169,20 @@ def test_recover_gives_the_runs_own_results(where, kind, qubits):
     assert Dataset.from_experiment_data(loaded, physical_qubits=qubits[:1]) == (
         Dataset.from_experiment_data(data, physical_qubits=qubits[:1])
     )
+
+
+@pytest.mark.slow
+def test_crosstalk_is_recovered_after_a_dropped_download():
+    backend, client = stand_in(noisy(), {1: {"drops": 1}})
+    experiment = CrosstalkTomography([0, 1], backend, max_depth=4, time_budget=12)
+    experiment.set_experiment_options(max_circuits=len(experiment.circuits()) // 2 + 1)
+    experiment.analysis.set_options(plot=False)
+    data = finish(experiment)
+    assert sum(record["shots"] for record in data.data()) == paid(client)
+    again = recover(fetched(backend, client))
+    ours, theirs = (d.artifacts("crosstalk_estimate").data.zz.loc[0, 1] for d in (again, data))
+    assert ours.hz == pytest.approx(theirs.hz, abs=0.01 * theirs.hz_std)
+    assert ours.hz == pytest.approx(0, abs=4 * ours.hz_std)
 
 
 def test_a_job_may_be_passed_before_it_ends():

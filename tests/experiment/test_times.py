@@ -16,6 +16,7 @@ from qiskit_gst import (
     GateSet,
     GateSetTomography,
     GateSetTomographyAnalysis,
+    GSTWarning,
     TimedDataset,
     recover,
 )
@@ -149,7 +150,8 @@ def overturning(circuits, shots, number):
 def test_drift_within_a_job_is_found_unasked():
     backend, _ = stand_in(overturning)
     gates = {"sx": SXGate(), "rz": RZGate(np.pi / 2)}
-    data = finish(quiet(GateSetTomography([0], gates, backend, max_depth=64)), shots=500)
+    with pytest.warns(GSTWarning, match="drift"):
+        data = finish(quiet(GateSetTomography([0], gates, backend, max_depth=64)), shots=500)
     estimate = data.artifacts("gst_estimate").data
     table = estimate.drift.table
     assert list(table.index[table.detected]) == [("sx", "angle")]
