@@ -5,23 +5,12 @@ from typing import Protocol
 
 import numpy as np
 
+from qiskit_gst.assessment.boundary import Neighbourhood, gauge_slack
 from qiskit_gst.assessment.error_bars import ErrorBars, project_gauge
-from qiskit_gst.assessment.information import (
-    Information,
-    covariance_root,
-    information_at,
-    nongauge_parameters,
-    unseen_directions,
-)
+from qiskit_gst.assessment.information import nongauge_parameters
 from qiskit_gst.core.basis import Array
-from qiskit_gst.estimation.balance import balance_point
 from qiskit_gst.estimation.fitter import Fit, Fitter
 from qiskit_gst.models.custom import CustomBlock
-
-# At this weight, the barrier has the curvature of a likelihood that one constraint cuts off.
-_ERROR_BAR_MU = 1.0
-# Small enough that only the constraints which hold the fit back count as active.
-_ACTIVE_MU = 0.01
 
 
 class ModelFacts(Protocol):
@@ -66,25 +55,23 @@ class FittedModel:
     @cached_property
     def free_parameters(self) -> float:
         """The non-gauge parameters that no active constraint holds."""
-        return self._information(_ACTIVE_MU).effective_parameters
+        return self._near.free_parameters()
 
     @cached_property
     def root(self) -> Array:
         """A root of the elements' covariance, if the model is true."""
         space, fixer, elements = self._fitter.space, self._fitter.fix_gauge, self._fit.elements
-        point, root = covariance_root(elements, self._information(_ERROR_BAR_MU))
-        root = project_gauge(space, fixer, point, root, self._projection)
+        root = project_gauge(space, fixer, elements, self._near.root(), self._projection)
         if not space.cones:
             return root
-        # Where positivity holds the gauge back, noise can leave the estimate anywhere short of it.
-        return np.column_stack([root, elements - fixer.unconstrained(elements)])
+        return np.column_stack(
+            [root, gauge_slack(space, elements, fixer.unconstrained(elements), root)]
+        )
 
     @cached_property
     def unseen(self) -> Array:
         """Orthonormal columns: the changes of the elements that no circuit would notice."""
-        space, fit = self._fitter.space, self._fit
-        information = information_at(space, self._fitter.used, space.parameters(fit.elements))
-        return unseen_directions(information, fit.pinned)
+        return self._near.unseen()
 
     def named_parameters(self, error_bars: ErrorBars) -> dict[str, tuple[float, float]]:
         """Return the value and error bar of each parameter of a custom model."""
@@ -100,7 +87,7 @@ class FittedModel:
         bars[np.abs((np.linalg.pinv(unit, 1e-6) @ unit).diagonal() - 1) > 1e-3] = np.inf
         return dict(zip(block.names, zip(values.tolist(), bars.tolist(), strict=True), strict=True))
 
-    def _information(self, mu: float) -> Information:
-        space, problem, fit = self._fitter.space, self._fitter.used, self._fit
-        point = balance_point(space, problem, fit.elements, mu, pinned=fit.pinned)
-        return information_at(space, problem, *point)
+    @cached_property
+    def _near(self) -> Neighbourhood:
+        fitter, fit = self._fitter, self._fit
+        return Neighbourhood(fitter.space, fitter.used, fit.elements, fit.pinned)

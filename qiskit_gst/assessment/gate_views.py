@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from qiskit_gst.assessment import metrics
-from qiskit_gst.assessment.distance_bias import distance_biases
-from qiskit_gst.assessment.error_bars import ErrorBars, HessianErrorBars
+from qiskit_gst.assessment.error_bars import BootstrapErrorBars, ErrorBars, HessianErrorBars
+from qiskit_gst.assessment.lengths import Length, gate_distances, vector_length
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.generators import generator_labels
 from qiskit_gst.exceptions import warn
@@ -45,6 +46,34 @@ class GateView:
         deviations = self.deviations(lambda gate: metrics.error_rates(gate, self.ideal), slopes)
         return metrics.error_rates(self.gate, self.ideal), deviations
 
+    @cached_property
+    def linear(self) -> dict[str, tuple[float, float]]:
+        """Each metric, and its error bar to first order."""
+
+        def values(gate: Array) -> Array:
+            return np.array([value for value, _ in metrics.gate_metrics(gate, self.ideal).values()])
+
+        found = metrics.gate_metrics(self.gate, self.ideal)
+        bars = self.std(values, np.array([slope for _, slope in found.values()])).tolist()
+        return {k: (float(found[k][0]), bar) for k, bar in zip(found, bars, strict=True)}
+
+    @cached_property
+    def lengths(self) -> dict[str, Length]:
+        """The metrics that are distances, if they have error bars."""
+        if self.rows is None or not np.isfinite(self.linear["diamond_distance"][1]):
+            return {}
+
+        def deviations(weights: Array) -> Array:
+            return self.deviations(lambda gate: weights @ gate.ravel(), weights)
+
+        found = gate_distances(self.gate, self.ideal, deviations, self.linear)
+        if len(self.gate) == 4 and np.allclose(self.ideal, np.eye(4)):
+            rates, changes = self.rates()
+            if np.isfinite(rates).all():
+                turn = 2 * rates[:3], 2 * changes[:, :3]
+                found["rotation_angle"] = vector_length(*self.linear["rotation_angle"], *turn)
+        return found
+
 
 # Gives a table its columns, where a gate set has no unitary gate.
 _BLANK = GateView("", np.eye(4), np.eye(4), None, HessianErrorBars(np.zeros(0), np.zeros((0, 0))))
@@ -75,25 +104,30 @@ def metric_table(views: list[GateView]) -> pd.DataFrame:
 
 
 def _metric_row(view: GateView) -> dict[str, float]:
-    def values(gate: Array) -> Array:
-        return np.array([value for value, _ in metrics.gate_metrics(gate, view.ideal).values()])
-
-    found = metrics.gate_metrics(view.gate, view.ideal)
-    bars = view.std(values, np.array([slope for _, slope in found.values()]))
-    row: dict[str, float] = {}
-    for (name, (value, _)), bar in zip(found.items(), bars, strict=True):
-        row |= {name: float(value), f"{name}_std": float(bar)}
     # A bootstrap's scatter about the estimate already shows a bias.
-    if view.rows is not None and isinstance(view.error_bars, HessianErrorBars):
-        root = view.error_bars.root[view.rows]
-        for name, bias in distance_biases(view.gate, view.ideal, root).items():
-            row[f"{name}_std"] = float(np.hypot(row[f"{name}_std"], bias))
-    if "rotation_angle" in row and np.allclose(view.ideal, np.eye(4)):
-        # An idle's angle is a length. While its axis is unknown, noise about all axes adds to it.
-        wander = np.linalg.norm([row[f"axis_{letter}_std"] for letter in "xyz"])
-        across = row["rotation_angle"] * wander * min(1.5 * wander, 1) ** 2
-        row["rotation_angle_std"] = float(np.hypot(row["rotation_angle_std"], across))
+    lengths = {} if isinstance(view.error_bars, BootstrapErrorBars) else view.lengths
+    row: dict[str, float] = {}
+    for name, (value, bar) in view.linear.items():
+        row |= {name: value, f"{name}_std": lengths[name].std if name in lengths else bar}
     return row
+
+
+def metric_intervals(
+    table: pd.DataFrame, views: list[GateView], name: str, sigmas: float
+) -> pd.DataFrame:
+    """Return ``lower`` and ``upper`` for a column of ``metric_table``, at so many error bars.
+
+    Those of a distance allow for its bias. If it is not resolved, they begin at the infidelity's.
+    """
+    value, bar = table[name], sigmas * table[f"{name}_std"]
+    limits = (value - bar).to_frame("lower").assign(upper=value + bar)
+    if name.endswith("_distance"):
+        limits["lower"] = limits["lower"].clip(lower=0)
+    for view in views:
+        # Leakage adds to a distance, which is then no longer that of the view.
+        if name in view.lengths and np.isclose(view.lengths[name].value, value[view.name], 1e-6, 0):
+            limits.loc[view.name] = view.lengths[name].interval(sigmas)
+    return limits
 
 
 def rate_table(views: list[GateView]) -> pd.DataFrame:

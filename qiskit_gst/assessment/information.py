@@ -7,7 +7,6 @@ from scipy.linalg import cholesky, eigh
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.estimation.gauge import intertwiner
 from qiskit_gst.estimation.optimization import frame_directions, orthonormal
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.forward.fisher import fisher_matrix, fisher_weights
@@ -40,38 +39,33 @@ class Information:
         return self.space.tangent(self.parameters).push(self.root)
 
 
-def information_at(
-    space: ParameterSpace, problem: Problem, parameters: Array, stiffness: Array | float = 0.0
-) -> Information:
-    """Return the information in a problem's circuits, with ``stiffness`` added to its matrix."""
-    elements, tangent = space.elements(parameters), space.tangent(parameters)
+def information_at(space: ParameterSpace, problem: Problem, parameters: Array) -> Information:
+    """Return the information in a problem's circuits, with no constraint."""
+    fisher = fisher_information(space, problem, parameters)
+    return Information(
+        space, parameters, fisher, inverse_root(with_prior(space, parameters, fisher))
+    )
+
+
+def fisher_information(space: ParameterSpace, problem: Problem, parameters: Array) -> Array:
+    """Return Fisher's matrix in a model's parameters."""
+    elements = space.elements(parameters)
     weights = fisher_weights(problem.table.probabilities(elements), problem.shots)
     matrix = fisher_matrix(
         problem.table, elements, weights, trace_preserving=space.trace_preserving
     )
-    fisher = tangent.sandwich(matrix)
-    # Elements are of order one, so no error bar need be far wider than that.
-    total = fisher + stiffness + 0.01 * tangent.sandwich(np.eye(len(elements)))
-    total.flat[:: len(total) + 1] += 1e-14 * total.diagonal() + 1e-30
-    return Information(space, parameters, fisher, dtrtri(cholesky(total))[0])
+    return space.tangent(parameters).sandwich(matrix)
 
 
-def covariance_root(elements: Array, information: Information) -> tuple[Array, Array]:
-    """Return a point in the gauge of ``elements``, and there a root of the elements' covariance.
+def with_prior(space: ParameterSpace, parameters: Array, fisher: Array) -> Array:
+    """Add a weak prior. Elements are of order one, so no error bar need be far wider than that."""
+    return fisher + 0.01 * space.tangent(parameters).sandwich(np.eye(space.layout.size))
 
-    The covariance still includes the gauge directions. Under constraints it is the likelihood's
-    second moment about the estimate, which lies on the boundary. That covers most of the bias
-    that clipping many eigenvalues at zero gives to an infidelity.
-    """
-    space, layout = information.space, information.space.layout
-    point, root = space.elements(information.parameters), information.element_root()
-    if not space.cones:
-        return point, root
-    matrix = intertwiner(layout, point, elements, space.generators)
-    point, root = layout.transform(point, matrix), layout.transform(root.T, matrix).T
-    # With r eigenvalues of one matrix at zero, the likelihood's mean lies r times as far inside as
-    # the balance point. With r = d/2 that offset matches the bias measured on one and two qubits.
-    return point, np.column_stack([root, layout.dimension / 2 * (point - elements)])
+
+def inverse_root(matrix: Array) -> Array:
+    """Return R with R Rᵀ the inverse of a positive matrix, whose diagonal is raised a little."""
+    matrix.flat[:: len(matrix) + 1] += 1e-14 * matrix.diagonal() + 1e-30
+    return dtrtri(cholesky(matrix, check_finite=False))[0]
 
 
 def nongauge_parameters(space: ParameterSpace, elements: Array, pinned: bool) -> int:
@@ -92,18 +86,20 @@ def undetermined_directions(information: Information) -> int:
     return max(round(space.size - gauge.shape[1] - information.effective_parameters), 0)
 
 
-def unseen_directions(information: Information, pinned: bool) -> Array:
+def unseen_directions(
+    space: ParameterSpace, parameters: Array, fisher: Array, frame: Array
+) -> Array:
     """Return orthonormal columns: changes of the elements, not gauge, that no circuit notices.
 
-    These are the directions whose error bar would exceed one, the size of an element.
+    These are the directions whose error bar would exceed one, the size of an element. The rows
+    ``frame`` are directions that the fit held.
     """
-    space, parameters = information.space, information.parameters
     tangent = space.tangent(parameters)
     held = orthonormal(space.gauge_directions(parameters, space.generators))[0]
-    held = np.column_stack([held, frame_directions(space).T]) if pinned else held
+    held = np.column_stack([held, frame.T])
     metric = tangent.sandwich(np.eye(space.layout.size))
     metric.flat[:: len(metric) + 1] += 1e-12 * metric.diagonal() + 1e-30
-    matrix = information.fisher + 1e3 * metric.diagonal().max() * held @ held.T
+    matrix = fisher + 1e3 * metric.diagonal().max() * held @ held.T
     if not dpotrf(matrix - metric)[1]:
         return np.zeros((space.layout.size, 0))
     columns = tangent.push(eigh(matrix, metric, subset_by_value=(-np.inf, 1))[1])

@@ -97,9 +97,9 @@ def _coherence(gate: Array, ideal: Array) -> dict[str, tuple[float, Array]]:
 
 
 def _rotation_vector(gate: Array) -> Array:
-    """Return the rotation in the polar decomposition of a qubit gate's unital block."""
-    left, _, right = np.linalg.svd(gate[1:, 1:])
-    left[:, -1] *= np.sign(np.linalg.det(left @ right))
+    """Return the rotation in the polar decomposition of each qubit gate's unital block."""
+    left, _, right = np.linalg.svd(gate[..., 1:, 1:])
+    left[..., -1] *= np.sign(np.linalg.det(left @ right))[..., None]
     return Rotation.from_matrix(left @ right).as_rotvec()
 
 
@@ -109,31 +109,27 @@ def oriented(axis: Array) -> Array:
 
 
 def rotation(gate: Array, ideal: Array) -> Array:
-    """Return a qubit gate's angle and axis. The axis points the ideal's way, so π is no fold."""
-    vector, wanted = _rotation_vector(gate), _rotation_vector(ideal)
-    if np.linalg.norm(wanted) > np.pi - 1e-7:
+    """Return a qubit gate's angle and axis. The axis points the ideal's way, so π is no fold.
+
+    A stack of gates gives a row for each.
+    """
+    wanted, *vectors = _rotation_vector(np.concatenate([[ideal], gate.reshape(-1, 4, 4)]))
+    if (size := np.linalg.norm(wanted)) > np.pi - 1e-7:
         wanted = oriented(wanted)
-    angle = np.linalg.norm(vector)
-    if angle < 1e-13:
-        return np.zeros(4)
-    if np.linalg.norm(wanted) > 1e-7 and vector @ wanted < 0:
-        turned = 2 * np.pi - angle if angle + np.linalg.norm(wanted) > np.pi else -angle
-        return np.array([turned, *(-vector / angle)])
-    return np.array([angle, *(vector / angle)])
+    angles = np.linalg.norm(vectors, axis=1, keepdims=True)
+    found = np.hstack([angles, vectors / np.maximum(angles, 1e-13)]) * (angles >= 1e-13)
+    backwards = (size > 1e-7) & (found[:, 1:] @ wanted < 0)
+    found[backwards] *= -1
+    found[backwards & (angles[:, 0] + size > np.pi), 0] += 2 * np.pi
+    return found.reshape(*gate.shape[:-2], 4)
 
 
 def _rotation(gate: Array, ideal: Array) -> dict[str, tuple[float, Array]]:
-    step = 1e-8
-    steps = step * np.eye(16).reshape(16, 4, 4)
-    slopes = np.zeros((4, 16))
-    for k in np.arange(16).reshape(4, 4)[1:, 1:].flat:
-        slopes[:, k] = (rotation(gate + steps[k], ideal) - rotation(gate - steps[k], ideal)) / (
-            2 * step
-        )
+    steps = 1e-8 * np.eye(16).reshape(16, 4, 4)
+    found = rotation(np.concatenate([[gate], gate + steps, gate - steps]), ideal)
+    slopes = (found[1:17] - found[17:]).T / 2e-8
     names = ("rotation_angle", "axis_x", "axis_y", "axis_z")
-    return dict(
-        zip(names, zip(rotation(gate, ideal), slopes.reshape(4, 4, 4), strict=True), strict=True)
-    )
+    return dict(zip(names, zip(found[0], slopes.reshape(4, 4, 4), strict=True), strict=True))
 
 
 def gate_metrics(gate: Array, ideal: Array) -> dict[str, tuple[float, Array]]:

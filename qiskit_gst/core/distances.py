@@ -8,6 +8,8 @@ from scipy.optimize import minimize
 from qiskit_gst.core import basis
 from qiskit_gst.core.basis import Array, dagger
 
+_ROUGH_STEPS = 3
+
 
 def trace_norm(hermitian: Array) -> tuple[float, Array]:
     """Return the trace norm, and its gradient: the matrix's sign."""
@@ -56,3 +58,25 @@ def diamond_distance(difference: Array) -> tuple[float, Array]:
     lift = np.kron(root, np.eye(d))
     slope = basis.choi_to_transfer(dagger(lift) @ sign @ lift).reshape(difference.shape)
     return float(norm * size / 2), slope / 2
+
+
+def rough_distances(differences: Array, physical: bool) -> tuple[Array, Array]:
+    """Return the trace distances of many differences of gates, and nearly their diamond distances.
+
+    The second come from a few steps of a power iteration. With ``physical``, each is the distance
+    of a channel from a unitary. The output then has one negative eigenvalue, which is the distance,
+    so a little noise that breaks positivity does not count.
+    """
+    count, d = len(differences), isqrt(differences.shape[-1])
+    choi = basis.transfer_to_choi(differences)
+    roots, found = np.tile(np.eye(d, dtype=complex), (count, 1, 1)), []
+    for _ in range(_ROUGH_STEPS):
+        roots /= np.linalg.norm(roots, axis=(1, 2), keepdims=True) + 1e-300
+        half = (roots @ choi.reshape(count, d, -1)).reshape(choi.shape)
+        output = (roots @ dagger(half).reshape(count, d, -1)).reshape(choi.shape)
+        values, vectors = np.linalg.eigh(output)
+        weights = -np.eye(d * d)[0] if physical else np.sign(values) / 2
+        found.append((weights * values).sum(axis=1))
+        sign = (vectors * weights[..., None, :]) @ dagger(vectors)
+        roots = np.einsum("kiaja->kij", (sign @ half).reshape(count, d, d, d, d))
+    return found[0], np.max(found, axis=0)

@@ -22,7 +22,7 @@ _MOST_OTHERS = 6
 _MOST_RATES = 40
 
 
-def advice(findings: pd.DataFrame, metrics: pd.DataFrame) -> str:
+def advice(findings: pd.DataFrame, metrics: pd.DataFrame | None = None) -> str:
     """Say where to begin."""
     kinds = set(findings["kind"])
     if not kinds:
@@ -31,10 +31,9 @@ def advice(findings: pd.DataFrame, metrics: pd.DataFrame) -> str:
         return "A gate is far from its target. Check the target first."
     if "coherent" not in kinds:
         return "No knob is measurably wrong, so calibration is unlikely to help."
-    coherent = metrics["coherent_infidelity"].sum()
-    share = coherent / (coherent + metrics["stochastic_infidelity"].clip(lower=0).sum())
+    share = findings.attrs["coherent_share"]
     amount = "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"
-    return f"Coherent errors, which calibration can remove, are {amount} of the gates' infidelity."
+    return f"Wrong knobs, which calibration can mend, cause {amount} of the infidelity found."
 
 
 def wrong_knobs(findings: pd.DataFrame) -> list[str]:

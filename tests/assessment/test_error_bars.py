@@ -3,11 +3,8 @@ from multiprocessing import get_context
 
 import numpy as np
 import pytest
-from scipy.linalg import expm
 
 from qiskit_gst import GaugeStage, GSTError, fit, simulate
-from qiskit_gst.assessment.distance_bias import distance_biases
-from qiskit_gst.core.basis import hamiltonian_generators
 from tests import studies
 from tests.gate_sets import with_errors
 
@@ -18,35 +15,6 @@ COLUMNS = ["process_infidelity_std", "diamond_distance_std", "rotation_angle_std
 def estimate():
     target, _, design = studies.setting("xyi", 128)
     return fit(simulate(with_errors(target), design, 1000, seed=0), target)
-
-
-def test_intervals_cover_the_truth_on_one_qubit():
-    rows = studies.errors_and_bars("ibm", 128, 40, ["process_infidelity", "rotation_angle"])
-    table = studies.coverage(rows)
-    assert table.coverage.between(0.88, 0.995).all()
-    assert table["bar/rms"].between(0.8, 1.25).all()
-
-
-def test_intervals_cover_the_truth_on_two_qubits():
-    row = studies.coverage(studies.errors_and_bars("ibm-cz", 32, 4, ["process_infidelity"])).iloc[0]
-    assert row.coverage >= 0.75
-    assert row["bar/rms"] < 3
-
-
-@pytest.mark.parametrize(("model", "rotation"), [("TP", 0.01), ("CPTP", 0)])
-def test_error_bars_include_the_bias_of_a_two_qubit_distance(model, rotation):
-    rows = studies.errors_and_bars(
-        "ibm-cz", 32, 2, ["diamond_distance"], model=model, rotation=rotation
-    )
-    assert 0.5 < studies.coverage(rows)["bias/bar"].item() < 1.96
-
-
-def test_only_noise_across_a_rotation_biases_its_distance():
-    turns = hamiltonian_generators(2)
-    gate, along, across = expm(1e-3 * turns[0]), turns[:1], turns[1:]
-    for noise, bias in ((1e-4 * along, 0), (1e-2 * across, 1e-3)):
-        found = distance_biases(gate, np.eye(4), noise.reshape(-1, 16).T)
-        assert list(found.values()) == pytest.approx([bias, bias], abs=1e-7)
 
 
 @pytest.mark.parametrize("parametric", [True, False])

@@ -1,0 +1,150 @@
+"""The scatter and the bias of an estimate that a model's constraints may hold back.
+
+Near the estimate the log-likelihood is a paraboloid with Fisher's matrix F, and the constraints are
+matrices X ⪰ 0. Their barrier, -log det X, is the likelihood's own cut-off made smooth: for one
+constraint that the truth just meets, it gives the right root-mean-square error, 1/√2 of the free
+one. Let θ be the point where the two balance, B the barrier's Hessian there, and C = (F + B)⁻¹.
+Then C is the covariance.
+
+The constraints are a cone, so θ is homogeneous in the counts' noise and the truth's distance θ₀
+from the apex. Euler's theorem and Stein's lemma then give its mean exactly:
+
+    E θ - θ₀ = 2 C X⁻¹ E[dX X⁻¹ dX] X⁻¹ + 2 C X⁻¹ - C B θ₀,    dX having the covariance C F C.
+
+The first term is the repulsion of noisy eigenvalues, which grows with the size of the matrices. For
+the truth in the last, take X times the share of it that the bias at the apex does not account for.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from qiskit_gst.assessment.information import (
+    Information,
+    fisher_information,
+    inverse_root,
+    unseen_directions,
+    with_prior,
+)
+from qiskit_gst.core.basis import Array, dagger
+from qiskit_gst.estimation.balance import Paraboloid, balance_point
+from qiskit_gst.estimation.objectives import Likelihood
+from qiskit_gst.estimation.optimization import frame_directions
+from qiskit_gst.estimation.problem import Problem
+from qiskit_gst.estimation.search import error_floor
+from qiskit_gst.forward.gauge_group import project_along
+from qiskit_gst.models.cones import Cone
+from qiskit_gst.models.space import ParameterSpace
+
+# A barrier this weak is felt only by the constraints that hold the fit back.
+_ACTIVE_MU = 0.05
+
+
+class Neighbourhood:
+    """The likelihood and the constraints around an estimate.
+
+    Args:
+        space: The model.
+        problem: The circuits that the estimator used.
+        elements: The estimate.
+        pinned: Whether the model's frame was held at the target's.
+    """
+
+    def __init__(
+        self, space: ParameterSpace, problem: Problem, elements: Array, pinned: bool
+    ) -> None:
+        self._space, self._problem, self._elements = space, problem, elements
+        self._parameters = space.parameters(elements)
+        self._fisher = fisher_information(space, problem, self._parameters)
+        self._frame = frame_directions(space) if pinned else np.zeros((0, space.size))
+
+    @cached_property
+    def _surface(self) -> Paraboloid:
+        space, parameters = self._space, self._parameters
+        predicted, pull_back = self._problem.table.linearize(space.elements(parameters))
+        slopes = pull_back(Likelihood(self._problem.counts)(predicted)[1])
+        hessian = with_prior(space, parameters, self._fisher)
+        if len(self._frame):
+            hessian += 1e14 * self._frame.T @ self._frame
+        return Paraboloid(parameters, space.tangent(parameters).pull(slopes), hessian)
+
+    def _balanced(self, start: Array, mu: float) -> Information:
+        point, total = balance_point(self._surface, self._space.cones, start, mu)
+        return Information(self._space, point, self._fisher, inverse_root(total))
+
+    @cached_property
+    def _information(self) -> Information:
+        start = self._space.interior(self._elements, error_floor(self._problem))
+        return self._balanced(start, 1.0)
+
+    def free_parameters(self) -> float:
+        """Return how many parameters the counts decide, and neither the gauge nor a constraint."""
+        found = self._information
+        if self._space.cones:
+            found = self._balanced(found.parameters, _ACTIVE_MU)
+        return found.effective_parameters
+
+    def unseen(self) -> Array:
+        """Return orthonormal columns: the changes of the elements that no circuit would notice."""
+        return unseen_directions(self._space, self._parameters, self._fisher, self._frame)
+
+    def root(self) -> Array:
+        """Return R, over the elements, such that R Rᵀ is the estimate's mean square error.
+
+        Under constraints, its last column is the bias. The gauge is not yet projected out.
+        """
+        root = self._information.root
+        if self._space.cones:
+            root = np.column_stack([root, self._bias()])
+        return self._space.tangent(self._parameters).push(root)
+
+    def _bias(self) -> Array:
+        space, point, root = self._space, self._information.parameters, self._information.root
+        covariance = root @ root.T
+        response = self._fisher @ covariance
+        repulsion, outward = np.zeros((2, space.size))
+        for cone in space.cones:
+            inverses = np.linalg.inv(cone.matrices(point))
+            outward[cone.columns] = cone.pull(inverses)
+            for columns, inverse in zip(cone.columns, inverses, strict=True):
+                scatter = covariance[columns] @ response[:, columns]
+                noise = np.tensordot(scatter, cone.basis.view(float), 1).view(complex)
+                square = np.tensordot(cone.basis @ inverse, noise, ([0, 2], [0, 1]))
+                repulsion[columns] = cone.pull((inverse @ square @ inverse)[None])[0]
+        at_apex = 2 * covariance @ (repulsion + outward) + self._parameters - point
+        ideal = space.parameters(space.layout.ideal)
+        for cone in space.cones:
+            outward[cone.columns] *= _real_share(cone, self._parameters, at_apex, ideal)[:, None]
+        return at_apex - covariance @ outward
+
+
+def gauge_slack(space: ParameterSpace, elements: Array, free: Array, root: Array) -> Array:
+    """Return the change of gauge that noise can cause, where positivity holds the gauge back.
+
+    The gauge stops short of ``free`` in proportion to how far that breaks a constraint, so it is as
+    uncertain as the breach. Only the tangent is returned, which no gauge-free quantity feels.
+    """
+    parameters, share = space.parameters(free), 1.0
+    noise = space.tangent(parameters).solve(root)
+    for cone in space.cones:
+        values, vectors = np.linalg.eigh(cone.matrices(parameters))
+        for columns, least, vector in zip(cone.columns, values[:, 0], vectors[..., 0], strict=True):
+            if least < 0:
+                row = np.ascontiguousarray(cone.basis @ vector).view(float)
+                share = min(share, float(np.linalg.norm(noise[columns].T @ row) / -least))
+    gap, directions = elements - free, space.layout.gauge_directions(elements, space.generators)
+    return share * (gap - project_along(directions, directions, gap))
+
+
+def _real_share(cone: Cone, estimate: Array, bias: Array, ideal: Array) -> Array:
+    """Return, for each matrix, how much of its small eigenvalues the bias does not explain.
+
+    The small ones are as many as the ideal has zeros. One that exceeds the whole bias is resolved,
+    and says no more about the others for being larger.
+    """
+    values, vectors = np.linalg.eigh(cone.matrices(estimate))
+    small = np.linalg.eigvalsh(cone.matrices(ideal)) < 1e-9
+    shifts = (dagger(vectors) @ cone.change(bias) @ vectors).diagonal(0, 1, 2).real
+    explained = (shifts * small).sum(axis=1)
+    seen = (np.minimum(values, explained[:, None]) * small).sum(axis=1)
+    return np.where(explained > 0, 1 - explained / np.maximum(seen, abs(explained) + 1e-300), 1)
