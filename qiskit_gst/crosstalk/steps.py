@@ -17,6 +17,7 @@ from qiskit.circuit import (
 )
 from qiskit.circuit.library import RZGate
 
+from qiskit_gst.core import foreign
 from qiskit_gst.crosstalk.chip import Chip
 from qiskit_gst.crosstalk.rounds import entangler_layer
 from qiskit_gst.devices.native import standard_instructions
@@ -102,32 +103,31 @@ def qiskit_circuits(
             operation = RZGate(size * pi / 2) if name == "rz" else standard_instructions()[name]
         return CircuitInstruction(operation, [wires[qubit] for qubit in qubits])
 
-    def joined(instructions: Iterable[CircuitInstruction]) -> QuantumCircuit:
-        circuit = QuantumCircuit(qreg, creg)
-        for one in instructions:
-            circuit._append(one)
-        return circuit
+    def packed(instructions: Iterable[CircuitInstruction]) -> Any:
+        # One circuit's data extends another's quicker than any public method.
+        data = foreign.private(QuantumCircuit(qreg, creg), "_data")
+        data.extend(list(instructions))
+        return data
 
     @cache
-    def block(layer: DeviceLayer) -> QuantumCircuit:
+    def block(layer: DeviceLayer) -> Any:
+        if not layer.ticks:
+            return [instruction("rz", (qubit,), count) for qubit, count in layer.turns]
         waits = dict.fromkeys(chip.sx, layer.ticks)
         waits |= {q: layer.ticks - ticks for _, qubits, ticks in layer.gates for q in qubits}
         pulses = [instruction(name, qubits) for name, qubits, _ in layer.gates]
         delays = [instruction("delay", (qubit,), ticks) for qubit, ticks in waits.items() if ticks]
-        return joined([*pulses, *delays, barrier])
+        return packed([*pulses, *delays, barrier])
 
-    readout = joined(
+    readout = packed(
         CircuitInstruction(Measure(), [wires[q]], [creg[chip.clbits[q]]]) for q in chip.sx
     )
     circuits = []
     for index, (label, layers) in enumerate(plays):
         circuit = QuantumCircuit(qreg, creg, name=f"crosstalk_{index}")
         circuit.metadata = {CIRCUIT_KEY: [stamp, *label]}
-        for layer in layers:
-            if layer.ticks:
-                circuit.compose(block(layer), inplace=True, copy=False)
-            for qubit, count in layer.turns:
-                circuit._append(instruction("rz", (qubit,), count))
-        circuit.compose(readout, inplace=True, copy=False)
+        data = foreign.private(circuit, "_data")
+        for part in [*map(block, layers), readout]:
+            data.extend(part)
         circuits.append(circuit)
     return circuits

@@ -150,7 +150,7 @@ class _Map:
         for row in found[::-1].itertuples():
             source = qubits_of(row.source)
             style = {
-                "arrowstyle": "-|>,head_length=0.5,head_width=0.28",
+                "arrowstyle": "-|>,head_length=0.4,head_width=0.2",
                 "connectionstyle": f"arc3,rad={0.45 if len(source) == 1 else 0.6}",
                 "color": colour(row.value * 1e3),
                 "lw": 0.08 * self.unit,
@@ -174,7 +174,7 @@ def _zz(panel: _Map, view: CrosstalkView) -> None:
 def _drive(panel: _Map, view: CrosstalkView) -> None:
     found = view.findings[view.findings["kind"].str.startswith("drive")]
     panel.arrows(
-        found.drop_duplicates(["source", "victim"]), "mrad for each sx, about the worst axis"
+        found.drop_duplicates(["source", "victim"]), "mrad for each sx"
     )
 
 

@@ -69,6 +69,10 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def _short(value: float) -> str:
+    return f"{value:.1e}".replace("e-0", "e-") if value else "0"
+
+
 def _some(names: Sequence[Any]) -> str:
     rest = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
     return ", ".join(names[:_MOST_NAMES]) + rest
@@ -116,7 +120,7 @@ def coupler_rows(view: CrosstalkView, couplers: int | None, terms: int | None) -
         if terms and len(texts) > terms:
             texts = [*texts[: terms - 1], f"and {len(texts) - terms + 1} smaller terms"]
         rows += [
-            [name, f"{total:.1e}".replace("e-0", "e-"), texts[0]],
+            [name, _short(total), texts[0]],
             *(["", "", text] for text in texts[1:]),
         ]
     return rows
@@ -156,7 +160,7 @@ def dense_text(view: CrosstalkView) -> str:
     if found.empty:
         return (
             f"Dense layers are as predicted at all {tested:,} places tested, to a median of "
-            f"{layers['excess_std'].median():.0e} for each cycle.".replace("e-0", "e-")
+            f"{_short(layers['excess_std'].median())} for each cycle."
         )
     worst = found.sort_values("excess", ascending=False).itertuples()
     places = [
@@ -173,7 +177,7 @@ def gate_rows(view: CrosstalkView) -> list[list[str]]:
         name, _ = place = own["average_gate_infidelity"].idxmax()
         worst = small(*own.loc[place, ["average_gate_infidelity", "average_gate_infidelity_std"]])
         rows.append(
-            [str(gate), *(f"{m:.1e}".replace("e-0", "e-") for m in medians), f"{worst} on {name}"]
+            [str(gate), *map(_short, medians), f"{worst} on {name}"]
         )
     return rows
 
