@@ -86,9 +86,9 @@ class CrosstalkTomography(JobExperiment):
         super().__init__(qubits, CrosstalkTomographyAnalysis(), backend, **options)
         self.analysis.set_options(executor=executor)
         # What is saved has no backend to choose the qubits, and cannot hold an executor.
-        self.__init_kwargs__.update(
-            physical_qubits=list(qubits), pairs=[list(pair) for pair in self._pairs], executor=None
-        )
+        given = "physical_qubits" in self.__init_kwargs__
+        (self.__init_kwargs__ if given else self.__init_args__)["physical_qubits"] = list(qubits)
+        self.__init_kwargs__.update(pairs=[list(pair) for pair in self._pairs], executor=None)
 
     def circuits(self) -> list[QuantumCircuit]:
         """Return the shuffled native circuits on qubits 0, 1, ..., with all delays and barriers."""

@@ -173,9 +173,7 @@ def _zz(panel: _Map, view: CrosstalkView) -> None:
 
 def _drive(panel: _Map, view: CrosstalkView) -> None:
     found = view.findings[view.findings["kind"].str.startswith("drive")]
-    panel.arrows(
-        found.drop_duplicates(["source", "victim"]), "mrad for each sx"
-    )
+    panel.arrows(found.drop_duplicates(["source", "victim"]), "mrad for each sx")
 
 
 def _spectators(panel: _Map, view: CrosstalkView) -> None:

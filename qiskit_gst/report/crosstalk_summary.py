@@ -176,9 +176,7 @@ def gate_rows(view: CrosstalkView) -> list[list[str]]:
         medians = (own[f"{kind}_infidelity"].median() for kind in ("stochastic", "coherent"))
         name, _ = place = own["average_gate_infidelity"].idxmax()
         worst = small(*own.loc[place, ["average_gate_infidelity", "average_gate_infidelity_std"]])
-        rows.append(
-            [str(gate), *map(_short, medians), f"{worst} on {name}"]
-        )
+        rows.append([str(gate), *map(_short, medians), f"{worst} on {name}"])
     return rows
 
 

@@ -6,15 +6,17 @@ from itertools import product
 from math import pi
 
 import numpy as np
-from qiskit.circuit import Delay, Measure, Parameter
+from qiskit.circuit import Delay, Measure, Parameter, QuantumCircuit
 from qiskit.circuit.library import RZGate, SXGate, get_standard_gate_name_mapping
 from qiskit.providers import BackendV2, Options
+from qiskit.quantum_info import Operator, Pauli
 from qiskit.transpiler import InstructionProperties, Target
 
 from qiskit_gst.crosstalk.chip import read_chip
 from qiskit_gst.crosstalk.device_estimate import estimate_from
 from qiskit_gst.crosstalk.programme import Programme
 from qiskit_gst.crosstalk.rounds import Rounds
+from qiskit_gst.crosstalk.simulated.cluster import Cluster
 from qiskit_gst.crosstalk.simulated.outcomes import Simulation, sampled
 from qiskit_gst.crosstalk.simulated.physics import Event, Moment, Physics
 from qiskit_gst.crosstalk.steps import CIRCUIT_KEY
@@ -181,3 +183,17 @@ class Planted:
                 truth,
             )
         return {kind: np.array(rows, float) for kind, rows in found.items()}
+
+
+def twirled_fidelities(physics, chip, gates, labels):
+    """Return the exact Pauli fidelities of the noise after one layer, on all of a small chip."""
+    qubits, ideal = tuple(chip.sx), QuantumCircuit(len(chip.sx))
+    lengths = {r.qubits: r.ticks for r in chip.regions} | {(q,): t for q, t in chip.sx.items()}
+    events = tuple(Event(0, round(lengths[q] * chip.tick * 1e12), name, q) for name, q in gates)
+    for name, own in gates:
+        getattr(ideal, name)(*own)
+    unitary, after = Operator(ideal).data, np.array([Pauli(label).to_matrix() for label in labels])
+    states = (unitary.conj().T @ after @ unitary).transpose(1, 2, 0).astype(np.complex64, order="C")
+    for action in Cluster(physics, qubits, {})._actions(events, max(e.end for e in events)):
+        states = action(states)
+    return np.einsum("kab,bak->k", after, states).real / len(unitary)
