@@ -87,6 +87,10 @@ class Levels:
         """The effect that some qubit has leaked."""
         return self.vector(np.eye(3**self.qubits)) - self.kept
 
+    @cached_property
+    def _all_leaked(self) -> Array:
+        return self.vector(jump(-1, -1, 3**self.qubits))
+
     def leaked(self, qubit: int) -> Array:
         """Return the effect that this qubit has leaked."""
         return self.vector(self.on(qubit, jump(2, 2)))
@@ -118,7 +122,7 @@ class Levels:
             partners: On a pair, what the other qubit undergoes while qubit 0, or 1, is leaked.
                 Default: what it would if that qubit were in 1, which is exact for local gates.
         """
-        every = self.vector(jump(-1, -1, 3**self.qubits))
+        every = self._all_leaked
         lifted = self.embed @ gates @ self.embed.T + gates[..., :1, :1] * np.outer(every, every)
         if self.qubits == 2:
             for qubit in (0, 1):
@@ -137,7 +141,7 @@ class Levels:
             readout: Shape (qubits, digits): the chance that each leaked qubit reads as each digit.
                 Its partner is read as if it were in 1.
         """
-        every = self.vector(jump(-1, -1, 3**self.qubits))
+        every = self._all_leaked
         if self.qubits == 1:
             return inside @ self.embed.T + readout[..., 0, :, None] * every
         batch, digits = inside.shape[:-2], readout.shape[-1]

@@ -10,7 +10,7 @@ from qiskit_gst.core.basis import Array
 from qiskit_gst.estimation.interior_point import Chart, barrier_hessian, interior_point
 from qiskit_gst.estimation.objectives import Likelihood
 from qiskit_gst.estimation.problem import Problem
-from qiskit_gst.estimation.quasi_newton import Solution, minimize
+from qiskit_gst.estimation.quasi_newton import Solution
 from qiskit_gst.forward.fisher import fisher_weights
 from qiskit_gst.forward.simulation import normalized
 from qiskit_gst.models.cones import barrier_order
@@ -135,21 +135,6 @@ class Posterior:
             start, mu = solution.parameters, goal
             if goal == last_mu or not np.isfinite(solution.value):
                 return solution
-
-    @np.errstate(over="ignore", invalid="ignore")
-    def roam(self, start: Array, rounds: int) -> Solution:
-        """Take a few quasi-Newton steps, with no regard for the constraints."""
-
-        def objective(parameters: Array) -> tuple[float, Array]:
-            if not np.abs(parameters - start).max() < 1.5:
-                return np.inf, parameters
-            value, gradient = self._evaluate(parameters)
-            return value, gradient() if np.isfinite(value) else parameters
-
-        def curvature(parameters: Array) -> Array:
-            return self._curvature(parameters) + self.prior.curvature(self.space, parameters)
-
-        return minimize(objective, curvature, start, tolerance=0.5, patience=5, rebuilds=rounds)
 
     def is_poor(self, solution: Solution, slack: float = 0.0) -> bool:
         """Whether a fit is worse, by more than ``slack``, than shot noise would leave the truth."""

@@ -141,7 +141,14 @@ class LeakageRequest:
         ):
             return plain
         problem = self._problem(LevelLayout(merged.layout, self.digits, coherent=True))
-        wide = Spread(fit_coherent(problem, found), problem)
+        hopeless = np.inf
+        if self.kind is None:
+            # Most rejected counts have another cause, and coherence then explains little of it.
+            excess = max(plain.violation.overall.two_delta_logl - problem.independent_outcomes, 0)
+            hopeless = 1.3 * problem.independent_outcomes + 0.75 * excess
+        if (coherent := fit_coherent(problem, found, hopeless)) is None:
+            return plain
+        wide = Spread(coherent, problem)
         return wide if self.kind == "coherent" or _is_needed(wide, plain) else plain
 
     def _problem(self, layout: LevelLayout) -> Problem:

@@ -27,16 +27,20 @@ class PhasedGate(Block):
         turn = self._turn  # Its eigenvalues are 0 and ±i.
         return self._base + (np.sin(phase) * turn + (1 - np.cos(phase)) * turn @ turn) @ self._base
 
+    def _half(self, rates: Array) -> Array:
+        width = len(self._base)
+        return expm((rates @ self._generators.reshape(len(rates), width**2)).reshape(width, -1) / 2)
+
     def elements(self, parameters: Array) -> Array:
         """Exponentiate the generator."""
-        error = expm(np.tensordot(parameters[1:], self._generators, 1))
-        return (error @ self._turned(parameters[0])).ravel()
+        half = self._half(parameters[1:])
+        return (half @ half @ self._turned(parameters[0])).ravel()
 
     def derivative(self, parameters: Array) -> Array:
-        """Differentiate the exponentials."""
-        error = expm(np.tensordot(parameters[1:], self._generators, 1))
-        slopes = np.concatenate([[error @ self._turn], _slopes(self._generators, parameters[1:])])
-        return (slopes @ self._turned(parameters[0])).reshape(self.size, -1).T
+        """Return the derivative. That by θ is right to first order in θ, which suits a search."""
+        half, turned = self._half(parameters[1:]), self._turned(parameters[0])
+        slopes = [half @ half @ self._turn @ turned], half @ self._generators @ (half @ turned)
+        return np.concatenate(slopes).reshape(self.size, -1).T
 
     def parameters(self, elements: Array) -> Array:
         """Return the parameters, to first order."""
@@ -266,8 +270,6 @@ def _transitions(levels: Levels, entangling: bool) -> tuple[Array, list[int]]:
 
 def _slopes(generators: Array, rates: Array) -> Array:
     """Return the derivative of expm(Σ rates × generators) by each rate."""
-    if not len(rates):
-        return generators
     derivative = exponential_derivative(np.tensordot(rates, generators, 1))
     return (generators.reshape(len(rates), -1) @ derivative.T).reshape(generators.shape)
 
