@@ -16,7 +16,7 @@ from qiskit_gst.analysis.fitted_model import FittedModel
 from qiskit_gst.analysis.quantities import ElementFunction
 from qiskit_gst.analysis.record import FitRecord
 from qiskit_gst.analysis.support import NoErrorBars, Support, is_responsive
-from qiskit_gst.assessment.error_bars import ErrorBars
+from qiskit_gst.assessment.error_bars import ErrorBars, HessianErrorBars
 from qiskit_gst.assessment.gate_views import GateView
 from qiskit_gst.assessment.goodness import Violation
 from qiskit_gst.core.basis import Array
@@ -27,8 +27,8 @@ from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.leakage.figures import counting_leakage, depth_table, leakage_table
 from qiskit_gst.leakage.request import without_twos
-from qiskit_gst.leakage.spread import Spread
-from qiskit_gst.leakage.wording import assumption_text
+from qiskit_gst.leakage.spread import Spread, qubit_error_bars
+from qiskit_gst.leakage.wording import assumption_text, growth_text
 
 _REFUSAL = (
     "This is not available for a fit of leakage, which sets its own gauge and error bars and "
@@ -108,19 +108,34 @@ class LeakyDerived(Derived):
         """2ΔlogL of the three-level estimate."""
         return self.problem.two_delta_logl(self.leaky.elements)
 
+    @property
+    def widened(self) -> bool:
+        """Whether the error bars allow for a model that fails."""
+        return self.record.error_bars == "robust" and self.verdict.rejected
+
+    @property
+    def robust(self) -> None:
+        """There is no robust fit of leakage."""
+        return None
+
+    def share_tests(self, other: Derived) -> None:
+        """Take what has been computed for the same fit."""
+        if isinstance(other, LeakyDerived) and other.leaky is self.leaky:
+            self.spread, self.problem = other.spread, other.problem
+
     @cached_property
     def error_bars(self) -> ErrorBars:
         """The scatter of the qubits' elements."""
-        if self.problem.holds_probabilities:
-            return NoErrorBars(self.record.fit.elements)
-        return self.spread.qubit_error_bars
+        if isinstance(bars := self.level_error_bars, HessianErrorBars):
+            return qubit_error_bars(self.leaky.model.layout, bars)
+        return NoErrorBars(self.record.fit.elements)
 
     @cached_property
     def level_error_bars(self) -> ErrorBars:
         """The scatter of the three-level elements."""
         if self.problem.holds_probabilities:
             return NoErrorBars(self.leaky.elements)
-        return self.spread.error_bars
+        return self.spread.widened_error_bars if self.widened else self.spread.error_bars
 
     @property
     def gate_set(self) -> GateSet:
@@ -129,11 +144,9 @@ class LeakyDerived(Derived):
 
     def element_std(self) -> GateSet:
         """Return the error bar on each element of ``gate_set``."""
-        layout = self.leaky.model.layout
-        span, (gates, states, effects) = (
-            layout.levels.span,
-            layout.split(self.spread.error_bars.root.T),
-        )
+        layout, scatter = self.leaky.model.layout, self.level_error_bars
+        assert isinstance(scatter, HessianErrorBars)
+        span, (gates, states, effects) = layout.levels.span, layout.split(scatter.root.T)
         bars = dict.fromkeys(layout.target.gates, np.zeros((span.shape[1],) * 2))
         for name, gate in zip(layout.free_gates, gates.swapaxes(0, 1), strict=True):
             bars[name] = np.linalg.norm(span.T @ gate @ span, axis=0)
@@ -165,6 +178,7 @@ class LeakyDerived(Derived):
         table = leakage_table(self.leaky, self.level_error_bars, spread)
         table.attrs["model"] = "incoherent" if self.leaky.model.phases is None else "coherent"
         table.attrs["assumption"] = assumption_text(self.leaky)
+        table.attrs["growth"] = growth_text(self.leakage_by_depth())
         return table
 
     def leakage_by_depth(self) -> pd.DataFrame:
@@ -193,7 +207,8 @@ class _LeakyFacts:
     @property
     def root(self) -> Array:
         """A root of the covariance of the qubits' elements."""
-        return self._derived.spread.qubit_error_bars.root
+        derived = self._derived
+        return qubit_error_bars(derived.leaky.model.layout, derived.spread.error_bars).root
 
     @cached_property
     def unseen(self) -> Array:

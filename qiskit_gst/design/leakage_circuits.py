@@ -158,10 +158,10 @@ def _chosen(
     known = {(germ, power, pair) for germ, power, own in blocks for pair in own or pairs}
     factor = device.whitener([circuit(*one) for one in sorted(known)], _SHOTS)
 
-    germs = [(name,) for name in free]
+    germs: list[Word] = [(name,) for name in free]
     if levels.qubits == 1:
         germs += sorted({g for g, _, _ in blocks if len(g) == 2 and {*g} & {*free}})
-    candidates, owners = [], []
+    candidates, owners = list[tuple[Word, int, int]](), list[int]()
     for depth in depths:
         own = [(g, depth // len(g), pair) for g, pair in product(germs, pairs) if len(g) <= depth]
         own = [one for one in own if one not in known]

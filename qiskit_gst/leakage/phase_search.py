@@ -98,7 +98,7 @@ class PhaseSearch:
         return point
 
     def _screened(self, part: Problem, parent: Array) -> list[Array]:
-        """Return the changes of ``parent`` that fit best once the qubit's errors adjust, linearly."""
+        """Return the changes of ``parent`` that fit best once the qubit's errors adjust."""
         space, guide = self.space, observed_chi_squared(part.counts)
         others, roots = np.ones(space.size, dtype=bool), np.sqrt(guide.weights).ravel()
         for own in space.parts(others)[: len(self._layout.free_gates)]:

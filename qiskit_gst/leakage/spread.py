@@ -13,7 +13,7 @@ from qiskit_gst.core import basis
 from qiskit_gst.core.basis import Array
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.estimation.search import error_floor
-from qiskit_gst.forward.fisher import fisher_weights
+from qiskit_gst.forward.fisher import fisher_weights, weighted_jacobians
 from qiskit_gst.forward.level_layout import LevelLayout
 from qiskit_gst.leakage.model import LeakyFit, LeakyModel, moved_inside
 from qiskit_gst.leakage.posterior import Posterior, barrier_curvature, last_mu
@@ -82,10 +82,31 @@ class Spread:
 
     @cached_property
     def error_bars(self) -> HessianErrorBars:
-        """The scatter of the three-level elements, in the default gauge."""
-        model, elements, balanced = self.fit.model, self.fit.elements, self.balanced
+        """The scatter of the three-level elements, if the model is true."""
+        return self._in_gauge(self.balanced.element_root())
+
+    @cached_property
+    def widened_error_bars(self) -> HessianErrorBars:
+        """The same, widened in each direction to the scatter that the circuits' residuals show."""
+        problem, elements, root = self.problem, self.fit.elements, self.balanced.element_root()
+        predicted = problem.table.probabilities(elements)
+        weights = fisher_weights(predicted, problem.shots)
+        residuals = np.sqrt(weights) * (problem.counts / problem.shots[:, None] - predicted)
+        scores = np.zeros((len(predicted), root.shape[1]))
+        for circuits, rows in weighted_jacobians(problem.table, elements, weights):
+            scores[circuits] = np.einsum("ck,ckx->cx", residuals[circuits], rows) @ root
+        test = self.violation.overall
+        # The fit has absorbed some of the residuals, and a direction that few circuits see, all.
+        absorbed = problem.independent_outcomes / max(test.dof, 1)
+        values, vectors = np.linalg.eigh(absorbed * scores.T @ scores)
+        least = max(test.two_delta_logl / max(test.dof, 1), 1)
+        return self._in_gauge(root @ vectors * np.sqrt(np.maximum(values, least)))
+
+    def _in_gauge(self, root: Array) -> HessianErrorBars:
+        """Add the offset to a covariance's root, and bring both into the default gauge."""
+        model, elements = self.fit.model, self.fit.elements
         layout, (generators, coordinates) = model.layout, model.gauge
-        root = np.column_stack([balanced.element_root(), self._offset()])
+        root = np.column_stack([root, self._offset()])
         embed = layout.levels.embed
         directions = layout.gauge_directions(elements, embed @ generators @ embed.T).T
         root -= directions @ (layout.extend(coordinates) @ root)
@@ -108,17 +129,6 @@ class Spread:
         )
         change = scales * (self.balanced.parameters - self.fit.parameters)
         return space.tangent(self.fit.parameters).push(change)
-
-    @cached_property
-    def qubit_error_bars(self) -> HessianErrorBars:
-        """The scatter of ``qubit_elements``."""
-        layout = self.fit.model.layout
-        inner, root = layout.inner, layout.restrict(self.error_bars.root.T)
-        gates, d = inner.split(root)[0], inner.dimension
-        # To first order, giving back what a state lost adds half its anticommutator with the loss.
-        products = basis.sandwich(basis.operator_basis(d), np.eye(d)).real * np.sqrt(d)
-        gates -= inner.split(inner.ideal)[0] @ np.tensordot(gates[:, :, 0], products, 1)
-        return HessianErrorBars(qubit_elements(layout, self.fit.elements), root.T)
 
     def shares(self, slopes: Array) -> tuple[Array, Array]:
         """Say where the variance of each of ``slopes @ elements`` comes from.
@@ -151,3 +161,13 @@ def qubit_elements(layout: LevelLayout, elements: Array) -> Array:
         undo = states / np.sqrt(np.maximum(chances, 1e-9)) @ basis.dagger(states)
         gate[:] = gate @ basis.unitary_to_transfer(undo)
     return restricted
+
+
+def qubit_error_bars(layout: LevelLayout, error_bars: HessianErrorBars) -> HessianErrorBars:
+    """Return the scatter of ``qubit_elements``, from that of the three-level elements."""
+    inner, root = layout.inner, layout.restrict(error_bars.root.T)
+    gates, d = inner.split(root)[0], inner.dimension
+    # To first order, giving back what a state lost adds half its anticommutator with the loss.
+    products = basis.sandwich(basis.operator_basis(d), np.eye(d)).real * np.sqrt(d)
+    gates -= inner.split(inner.ideal)[0] @ np.tensordot(gates[:, :, 0], products, 1)
+    return HessianErrorBars(qubit_elements(layout, error_bars.elements), root.T)

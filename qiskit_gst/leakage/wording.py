@@ -1,8 +1,11 @@
 """What a fit of leakage assumed, in words."""
 
+import numpy as np
+import pandas as pd
+
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.readings import UNKNOWN, Reading
-from qiskit_gst.leakage.figures import leaked_readout
+from qiskit_gst.leakage.figures import SIGNIFICANT, leaked_readout
 from qiskit_gst.leakage.model import LeakyFit
 
 LEFT_OUT = (
@@ -28,6 +31,25 @@ def assumption_text(fit: LeakyFit) -> str:
     else:
         told = f"Level 2 {texts[0]}."
     return f"{told} To change that, give leaked_readout."
+
+
+def growth_text(by_depth: pd.DataFrame) -> str:
+    """Say how the readings of 2 grow with depth, if they clearly do. This rests on no model."""
+    if "observed" not in by_depth or len(by_depth) < 2:
+        return ""
+    # The shallower half of the depths, against the deepest two.
+    ends = by_depth.iloc[: len(by_depth) // 2], by_depth.iloc[max(len(by_depth) - 2, 1) :]
+    means = [np.average(end["observed"], weights=end["circuits"]) for end in ends]
+    bars = [
+        np.linalg.norm(end["observed_std"] * end["circuits"]) / end["circuits"].sum()
+        for end in ends
+    ]
+    if not means[1] - means[0] > SIGNIFICANT * np.hypot(*bars):
+        return ""
+    return (
+        f"Readings with a 2 grow from {means[0]:.2%} of the shots in shallow circuits to "
+        f"{by_depth['observed'].iloc[-1]:.2%} at depth {by_depth.index[-1]:,}."
+    )
 
 
 def _reading(reading: Reading, chances: Array, widths: Array) -> str:

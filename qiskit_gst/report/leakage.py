@@ -26,7 +26,8 @@ _TITLES = {
 def leakage_lines(table: "pd.DataFrame", fixed_gates: Collection[str]) -> list[str]:
     """Return a sentence on each gate, those that leak most first, and then the assumption."""
     free = table.drop(list(fixed_gates)).sort_values("leakage", ascending=False, kind="stable")
-    return [*(_sentence(name, row) for name, row in free.iterrows()), table.attrs["assumption"]]
+    gates = [_sentence(name, row) for name, row in free.iterrows()]
+    return [line for line in (table.attrs["growth"], *gates, table.attrs["assumption"]) if line]
 
 
 def _stands_clear(row: "pd.Series", name: str) -> bool:
@@ -43,7 +44,7 @@ def _sentence(gate: str, row: "pd.Series") -> str:
     ]
     if not (qubits or _stands_clear(row, "leakage")):
         bound = small(float(f"{row['leakage'] + 2 * row['leakage_std']:.1e}"))
-        return f"{gate} shows no leakage: {_cell(row, 'leakage')}, so below {bound}."
+        return f"{gate} shows no clear leakage: {_cell(row, 'leakage')}, so below {bound}."
     parts = [f"{gate} leaks {_cell(row, 'leakage')}"]
     parts += [f"qubit {q} by {_cell(row, f'leakage_{q}')}" for q in qubits]
     if _stands_clear(row, "coherent_leakage"):
