@@ -19,6 +19,7 @@ from qiskit_gst.io.counts.numbers import (
     is_numeric,
     parse_count,
     plain_digits,
+    share_count,
     shows_mark,
 )
 from qiskit_gst.io.counts.parts import Choices, Found, Part, Request, Row, Rows
@@ -274,7 +275,7 @@ def _share(record: CellRow, place: int, mark: str | None) -> float:
     share = _value(f"{cell}%" if percent else cell, mark, share=True)
     if share > 1:
         raise GSTError(f"The frequency {cell} is above 1. Is the column a count?")
-    return round(share * _value(total, mark), 9)
+    return share_count(share, _value(total, mark))
 
 
 def _counts(record: CellRow, reading: _Reading) -> dict[str, float]:

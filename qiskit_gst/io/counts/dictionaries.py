@@ -4,7 +4,7 @@ import re
 
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.io.counts.columns import GIVE_COLUMNS, checked_outcome
-from qiskit_gst.io.counts.numbers import parse_count
+from qiskit_gst.io.counts.numbers import parse_count, share_count
 
 # Python shows a Counter, or a NumPy scalar, inside the name of its class.
 _WHOLE = re.compile(r"(?:\w++\((?:<[^>]*+>, )?)?\{(.*)\}\)?", re.DOTALL)
@@ -44,7 +44,7 @@ def with_shots(counts: dict[str, float], shots: float | None) -> dict[str, float
     if shots is None:
         return counts
     if shots > 2 and abs(total - 1) < 0.02 and isinstance(total, float):
-        return {outcome: round(share * shots, 9) for outcome, share in counts.items()}
+        return {outcome: share_count(share, shots) for outcome, share in counts.items()}
     if total > shots + 0.5:
         raise GSTError(f"The counts add up to more than their total of {shots:.12g} shots.")
     return counts

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 from typing import Any
 
 from qiskit_gst.exceptions import GSTError
@@ -52,6 +53,13 @@ def number_text(number: float) -> str:
     """Write 1.024 as 1.0240, which no reader can take for a thousand and twenty-four."""
     whole = number % 1 == 0 and abs(number) <= MAX_COUNT
     return str(int(number)) if whole else re.sub(r"\.[0-9]{3}$", r"\g<0>0", repr(number))
+
+
+def share_count(share: float, shots: float) -> float:
+    """Return the count of a frequency: the whole one that it was rounded from, if just one fits."""
+    count, digits = share * shots, Decimal(f"{share:.14g}").as_tuple().exponent
+    slack = 0.5 * 10.0 ** int(digits) * shots
+    return round(count) if abs(count - round(count)) <= slack < 0.5 else round(count, 9)
 
 
 def plain_digits(cell: str) -> str:

@@ -286,7 +286,8 @@ def _titles(cells: Sequence[str], delimiter: str) -> list[str]:
 
 
 def _is_header(titles: Sequence[str], delimiter: str) -> bool:
-    if len(titles) > MAX_COLUMNS:
+    # A line of one of pyGSTi's series can look like a header: "outcomes: 00 01".
+    if not 0 < len(titles) <= MAX_COLUMNS or titles[0].lower().startswith("outcomes:"):
         return False
     roles = [role(title) for title in titles]
     outcomes = Counter(filter(is_outcome_title, titles))
@@ -300,7 +301,7 @@ def _is_header(titles: Sequence[str], delimiter: str) -> bool:
         return len(titles) > 2
     # The circuits' own title may be anything, if the others cannot be mistaken for counts.
     worded = not any(is_numeric(re.sub("^p[0-9]+:| ", "", title)) for title in outcomes)
-    worded |= {"00", "01"} <= {*outcomes}
+    worded |= delimiter != " " and {"00", "01"} <= {*outcomes}
     rest = [known for k, known in zip(titles, roles, strict=True) if k not in outcomes][1:]
     enough = outcomes.total() + ("total" in rest) > 1 and titles[0] not in outcomes
     if enough and _UNTITLED.fullmatch(titles[0]):

@@ -46,6 +46,11 @@ def test_a_shots_column_settles_what_the_numbers_are(read, content):
     assert dict(read(content)) == COUNTS
 
 
+def test_a_rounded_fraction_gives_the_count_that_it_came_from(read):
+    dataset = read("circuit,p1,shots\n{},0.9668,1024\nsx,0.1234,1000\nx,0.5,101\n")
+    assert dataset.counts.tolist() == [[34, 990], [876.6, 123.4], [50.5, 50.5]]
+
+
 def test_certain_outcomes_beside_shots_are_fractions_too(read):
     assert read("circuit,0,1,shots\n{},1,0,50\nx,0,1,50\n").counts.tolist() == [[50, 0], [0, 50]]
     assert read("circuit,1,shots\n{},1,50\nrz,0,50\n").counts.tolist() == [[49, 1], [50, 0]]

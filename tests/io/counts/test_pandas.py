@@ -72,7 +72,7 @@ def written(frame, name):
         ["index", "split"] + ["columns"] * (frame.ndim > 1) + ["table"] * (name != "reset index")
     )
     for orient in orients if name != "stacked" else ():
-        yield orient, frame.to_json(orient=orient, double_precision=15)
+        yield orient, frame.to_json(orient=orient)
 
 
 @st.composite

@@ -137,6 +137,8 @@ def test_dates_that_pandas_wrote(read, orient):
             "Gx:0@(0,1)\ntimes: 1 1 2.5\noutcomes: 00 10 10\nrepetitions: 3 4 5\n",
             [(1, {"00": 3, "01": 4}), (2.5, {"01": 5})],
         ),
+        ("Gx\ntimes:\t0\t7\noutcomes:\t00\t01\n", [(0, {"00": 1}), (7, {"10": 1})]),
+        ("Iz^2\ntimes: 0 7\noutcomes: p0:p1:1 p0:p0:0", [(0, {"1 1 0": 1}), (7, {"0 0 0": 1})]),
         ("Gx\ntimes: 0 7\noutcomes: 1 0\n", [(0, {"1": 1}), (7, {"0": 1})]),
         ("## d = 0\n## b = 1\nGx bdb\n", [(0, {"1": 1}), (1, {"0": 1}), (2, {"1": 1})]),
     ],
