@@ -9,7 +9,7 @@ from qiskit_gst.estimation.search import error_floor
 from qiskit_gst.forward.level_layout import LevelLayout
 from qiskit_gst.leakage.incoherent import widened
 from qiskit_gst.leakage.model import LeakyFit
-from qiskit_gst.leakage.phase_search import PhaseSearch, excess
+from qiskit_gst.leakage.phase_search import PhaseSearch
 from qiskit_gst.leakage.posterior import Posterior
 
 _CLIMBS = 6
@@ -20,7 +20,7 @@ def fit_coherent(
 ) -> LeakyFit | None:
     """Fit counts on a coherent layout, from the incoherent fit.
 
-    If a rough fit leaves a chi-squared above ``hopeless``, give up and return None.
+    If a rough fit leaves a 2ΔlogL above ``hopeless``, give up and return None.
     """
     layout = problem.layout
     assert isinstance(layout, LevelLayout)
@@ -28,15 +28,15 @@ def fit_coherent(
     unphased = replace(incoherent.model, layout=layout, phases=np.zeros(count))
     spam = layout.pack(incoherent.model.layout.unpack(incoherent.elements))
     search = PhaseSearch(unphased, problem, spam)
-    best = search.run(to_the_end=True)
-    assert best is not None
-    if 2 * best.value > hopeless and (other := search.run(to_the_end=False)) is not None:
-        best = min(best, other, key=lambda solution: solution.value)
-    if 2 * best.value > hopeless:
-        return None
-    for _ in range(_CLIMBS):
-        if excess(problem, best) > 1 and (other := search.run(to_the_end=False)) is not None:
-            best = min(best, other, key=lambda solution: solution.value)
+    found = search.climb(to_the_end=True)
+    for climb in range(_CLIMBS):
+        best = min(found, key=lambda solution: solution.value)
+        if climb == 1 and 2 * best.value > hopeless:
+            return None
+        if search.excess(problem, best) < (0.5 if climb else -1):
+            break
+        found += search.climb(to_the_end=False)
+    best = search.polished(found)
 
     phases = np.array([own[0] for own in search.space.parts(best.parameters)[:count]])
     model, elements = replace(unphased, phases=phases), search.space.elements(best.parameters)

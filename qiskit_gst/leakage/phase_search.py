@@ -7,15 +7,17 @@ starts. Where the best no longer fits, random changes of it are screened, and th
 
 import numpy as np
 
+from qiskit_gst.assessment.moments import circuit_means
 from qiskit_gst.core import basis, generators
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.levels import jump
-from qiskit_gst.estimation.objectives import observed_chi_squared
+from qiskit_gst.estimation.objectives import Likelihood, observed_chi_squared
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.estimation.quasi_newton import Solution, minimize
 from qiskit_gst.estimation.search import error_floor
 from qiskit_gst.forward.fisher import jacobian
 from qiskit_gst.forward.level_layout import LevelLayout
+from qiskit_gst.forward.simulation import normalized
 from qiskit_gst.leakage.model import LeakyModel
 from qiskit_gst.leakage.posterior import Prior
 from qiskit_gst.models.leaky_blocks import PhasedGate, local_transitions
@@ -64,6 +66,10 @@ class PhaseSearch:
                 widths += [*[0.1] * 3, *[2 * noise] * 9, *[0.1] * 4, 2 * noise, 6 * noise]
         self._centres = np.concatenate([centres, *self._spam])
         self._stiffness = np.pad(np.array(widths) ** -2.0, (0, self.space.size - len(widths)))
+        # Rates that must not go negative meet a stiff spring at zero.
+        self._walls = np.zeros(self.space.size)
+        for own in self.space.parts(self._walls)[: len(gates)]:
+            own[4:7] = own[17:] = (3 / error_floor(problem)) ** 2
 
     def _start(self, number: int) -> Array:
         """Draw couplings and phases. The first few have the phases that are the most usual."""
@@ -100,9 +106,9 @@ class PhaseSearch:
     def _screened(self, part: Problem, parent: Array) -> list[Array]:
         """Return the changes of ``parent`` that fit best once the qubit's errors adjust."""
         space, guide = self.space, observed_chi_squared(part.counts)
-        others, roots = np.ones(space.size, dtype=bool), np.sqrt(guide.weights).ravel()
+        others, roots = self._walls == 0, np.sqrt(guide.weights).ravel()
         for own in space.parts(others)[: len(self._layout.free_gates)]:
-            own[0], own[_COUPLINGS] = False, False
+            own[0], own[4:7], own[_COUPLINGS] = False, True, False
         by_element = jacobian(part.table, space.elements(parent)).reshape(len(roots), -1)
         slopes = space.tangent(parent).pull(by_element.T)[others] * roots
         springs = self._prior.curvature(space, parent) + np.diag(self._stiffness)
@@ -117,11 +123,7 @@ class PhaseSearch:
 
     @np.errstate(over="ignore", invalid="ignore")  # A trial step may overflow a deep circuit.
     def _descend(self, part: Problem, start: Array, rounds: int) -> Solution:
-        space, prior, guide = (
-            self.space,
-            self._prior,
-            observed_chi_squared(part.counts, robust=True),
-        )
+        space, prior, guide = self.space, self._prior, Likelihood(part.counts, 1.0)
 
         def objective(parameters: Array) -> tuple[float, Array]:
             if not np.abs(parameters - start).max() < 2:
@@ -130,46 +132,64 @@ class PhaseSearch:
             predicted, pull_back = part.table.linearize(elements)
             (value, slopes), residuals = guide(predicted), prior.residuals(elements)
             gradient = space.tangent(parameters).pull(pull_back(slopes) + residuals @ prior.rows)
-            value += (residuals @ residuals + self._stiffness @ offsets**2) / 2
-            return value, gradient + self._stiffness * offsets
+            springs, walls = self._stiffness * offsets, self._walls * np.minimum(parameters, 0)
+            value += (residuals @ residuals + springs @ offsets + walls @ parameters) / 2
+            return value, gradient + springs + walls
 
         def curvature(parameters: Array) -> Array:
-            weights = guide.curvature(part.table.probabilities(space.elements(parameters)))
-            matrix = space.curvature(part.table, parameters, weights)
-            return matrix + prior.curvature(space, parameters) + np.diag(self._stiffness + 2)
+            matrix = space.curvature(part.table, parameters, _weights(part))
+            own = self._stiffness + self._walls * (parameters <= 0) + 2
+            return matrix + prior.curvature(space, parameters) + np.diag(own)
 
-        return minimize(objective, curvature, start, tolerance=0.5, patience=5, rebuilds=rounds)
+        return minimize(objective, curvature, start, tolerance=0.3, patience=6, rebuilds=rounds)
 
-    def run(self, *, to_the_end: bool) -> Solution | None:
-        """Climb from new starts, and return the best.
+    def excess(self, part: Problem, solution: Solution) -> float:
+        """Return by how many standard deviations a fit is worse than the truth would be."""
+        predicted = part.table.probabilities(self.space.elements(solution.parameters))
+        expected = circuit_means(normalized(np.nan_to_num(predicted)), part.shots).sum() / 2
+        return float((solution.value - expected) / np.sqrt(expected + 1))
 
-        Unless ``to_the_end``, return None as soon as some depth is beyond repair.
+    def _improved(self, part: Problem, found: list[Solution], number: int) -> list[Solution]:
+        """Add the fits of some changes of one of the best solutions."""
+        parent = found[min(number % 2, len(found) - 1)].parameters
+        tried = [found[0].parameters, *self._screened(part, parent)]
+        return _distinct(found + [self._descend(part, point, 2) for point in tried])
+
+    def climb(self, *, to_the_end: bool) -> list[Solution]:
+        """Climb from new starts, and return the solutions, the best first.
+
+        Unless ``to_the_end``, return none as soon as some depth is beyond repair.
         """
         problem, points = self._problem, [self._start(k) for k in range(_STARTS)]
         ends = [end for end in problem.stage_ends(2)[:-1] if problem.depths[end - 1] >= 8]
         generations = _GENERATIONS
         for end in [*ends, len(problem.sequences)]:
-            part, last = problem.select(slice(end)), end == len(problem.sequences)
+            part = problem.select(slice(end))
             found = _distinct([self._descend(part, point, 2) for point in points])
             for generation in range(generations):
-                if excess(part, found[0]) < (-1 if last and generation < 2 else 0.5):
-                    break
-                parent = found[min(generation % 2, len(found) - 1)].parameters
-                tried = [found[0].parameters, *self._screened(part, parent)]
-                found = _distinct(found + [self._descend(part, point, 2) for point in tried])
-            if excess(part, found[0]) > _ASTRAY and not last:
+                if self.excess(part, found[0]) > 0:
+                    found = self._improved(part, found, generation)
+            if self.excess(part, found[0]) > _ASTRAY and end in ends:
                 if not to_the_end:
-                    return None
+                    return []
                 generations = 1
             kept = found[: max(_KEPT, 3 * len(points) // 4)]
             points = [one.parameters for one in kept if one.value <= found[0].value + 100]
-        return self._descend(problem, points[0], 6)
+        return found
+
+    def polished(self, found: list[Solution]) -> Solution:
+        """Go on changing the best solutions until that stops helping."""
+        found, idle = _distinct(found), 0
+        for generation in range(4 * _GENERATIONS):
+            before, found = found[0].value, self._improved(self._problem, found, generation)
+            if (idle := 0 if found[0].value < before - 1.5 else idle + 1) == _GENERATIONS:
+                break
+        return self._descend(self._problem, found[0].parameters, 6)
 
 
-def excess(problem: Problem, solution: Solution) -> float:
-    """Return by how many standard deviations a chi-squared exceeds the number of outcomes."""
-    expected = problem.independent_outcomes / 2
-    return float((solution.value - expected) / np.sqrt(expected))
+def _weights(part: Problem) -> Array:
+    """Return the inverse variances of the frequencies, as the counts give them."""
+    return observed_chi_squared(part.counts).weights
 
 
 def _distinct(found: list[Solution]) -> list[Solution]:
