@@ -21,6 +21,7 @@ from qiskit_gst.analysis.record import (
 )
 from qiskit_gst.analysis.support import NO_SHOTS
 from qiskit_gst.assessment.error_bars import PROJECTIONS, ConfidenceRegion, sigmas
+from qiskit_gst.assessment.gate_views import metric_intervals
 from qiskit_gst.core.checks import Seed, fraction, one_of, random_generator, whole_number
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.core.serialization import Serializable
@@ -79,6 +80,9 @@ class Estimate(EstimateTables, Serializable):
     ) -> Any:
         """Return a confidence interval.
 
+        Those of a distance, and of an idle's angle, allow for the bias that noise gives a length,
+        and are one-sided where it is not resolved.
+
         Args:
             quantity: A column of ``metrics``, which gives a table of ``lower`` and ``upper`` by
                 gate, or a function of the gate set, which gives ``(lower, upper)``.
@@ -91,9 +95,8 @@ class Estimate(EstimateTables, Serializable):
         )
         if isinstance(quantity, str):
             names = [name for name in self.metrics if not name.endswith("_std")]
-            value = self.metrics[one_of(quantity, names, "metric")]
-            bar = width * self.metrics[f"{quantity}_std"]
-            return (value - bar).to_frame("lower").assign(upper=value + bar)
+            name = one_of(quantity, names, "metric")
+            return metric_intervals(self.metrics, self._views, name, width)
         found = self._quantity(quantity)
         return (found.value - width * found.std)[()], (found.value + width * found.std)[()]
 

@@ -78,7 +78,7 @@ def summarize(estimate: EstimateView, simulated: Mapping[str, float] | None = No
         spam=small(spam.n, spam.s) + allowance,
         readout=lab_terms.readout_lines(estimate.assignment_errors),
         notes=[lab_terms.GAUGE_NOTE] if lab_terms.GAUGE_COLUMN in columns else [],
-        advice=lab_terms.advice(findings, estimate.metrics)
+        advice=lab_terms.advice(findings)
         + _ROBUST * (estimate.calibration.attrs["fit"] == "robust"),
         recalibrate=lab_terms.wrong_knobs(findings),
         others=lab_terms.other_errors(findings),
