@@ -65,7 +65,7 @@ class Robustness:
         if (sandwich := self.diagnosis.sandwich) is None:
             return model_based
         elements, scatter = self._record.fit.elements, self._reported(self._plain, sandwich)
-        truer = self.robust or scatter
+        truer, scatter = self._beside(self.robust or scatter), self._beside(scatter)
         root = np.column_stack([truer.root, elements - truer.elements])
         if is_robust:
             return HessianErrorBars(elements, root)
@@ -97,6 +97,15 @@ class Robustness:
             return replace(self._standard, reference=record.fit.elements)
         reference = layout.ideal if record.reference is None else layout.pack(record.reference)
         return replace(self._standard, gauge=record.gauge, reference=reference)
+
+    def _beside(self, found: HessianErrorBars) -> HessianErrorBars:
+        """Move a TP gate set to the estimate's very gauge, which its model may have held back."""
+        record = self._record
+        if record.model == TP:
+            return found
+        near = replace(self._standard, reference=record.fit.elements).fix_gauge(found.elements)
+        matrix = intertwiner(record.layout, found.elements, near, self._standard.space.generators)
+        return HessianErrorBars(near, record.layout.transform(found.root.T, matrix).T)
 
     def _reported(self, elements: Array, root: Array) -> HessianErrorBars:
         """Bring a TP gate set and its covariance into the estimate's gauge."""

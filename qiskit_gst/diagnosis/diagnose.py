@@ -96,7 +96,7 @@ def diagnose(
 
 def _explain(fit: ExtendedFit, violation: Violation, dataset: Dataset) -> Diagnosis:
     rejected, data, first = violation.overall.rejected, fit.data, candidates(fit)
-    last = select(fit, first, rejected=rejected)
+    fit, last = select(fit, first, rejected=rejected)
     tracks: dict[int, Track] = {}
     timeline = None
     if isinstance(dataset, TimedDataset) and not fault_of_times(dataset):
@@ -104,8 +104,8 @@ def _explain(fit: ExtendedFit, violation: Violation, dataset: Dataset) -> Diagno
     if timeline and len(timeline.times) > 1:
         tracker = Tracker(fit, timeline)
         if tracker.search():
-            fit = tracker.fit
-            last = select(fit, candidates(fit), rejected=rejected)
+            fit, last = select(tracker.fit, candidates(tracker.fit), rejected=rejected)
+            tracker.fit = fit
         tracks = tracker.tracks()
     verdicts = static_verdicts(fit, first, last)
     if timeline and tracks:

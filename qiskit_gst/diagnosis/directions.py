@@ -115,7 +115,10 @@ def _turning(layout: Layout, effects: Array) -> Array:
 
 
 def _knobs(layout: Layout) -> Iterator[Direction]:
-    for knob in knobs_of(layout).knobs:
+    known = knobs_of(layout)
+    for knob in known.knobs:
+        if not knob.named and layout.dimension > 3 and known.controls[knob.gate].family != "other":
+            continue  # These would need a one-qubit pulse to entangle.
         weight = 1.0 if knob.control.kind in _RESTLESS else _QUIET if knob.named else _UNNAMED
         yield Direction(
             f"the {knob.name} of {knob.gate}",

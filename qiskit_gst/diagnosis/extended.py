@@ -9,6 +9,7 @@ from copy import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.special import betaln, gammaln
 
 from qiskit_gst.core.basis import Array
 from qiskit_gst.diagnosis.directions import Direction
@@ -91,6 +92,7 @@ class ExtendedFit:
         path: The drift, if any.
         first: The probabilities' derivatives by each direction, along the first axis.
         second: Their second derivatives.
+        reach: The most phase that a circuit gains for each unit of each direction.
         residuals: Whitened, and with what the regression could still fit taken out.
     """
 
@@ -143,11 +145,40 @@ class ExtendedFit:
         return other
 
     def surprise(self) -> float:
-        """Return -2 log of the likelihood averaged over the mean's parameters, up to a constant."""
-        regression = self.regression
+        """Return -2 log of the likelihood averaged over the mean's parameters, up to a constant.
+
+        An outlier may be anywhere. Sizes that are free are left at their best values.
+        """
+        regression, out, dof = self.regression, self.outliers, self.data.dof
         volume = 2 * np.log(regression.root.diagonal()).sum() + np.log(regression.precisions).sum()
-        noise = np.linalg.slogdet(self._covariances)[1].sum() + 20 * self.outliers.sum()
-        return float(np.vdot(self.residuals, self.residuals) + noise - volume)
+        free = [self.point.column(key) for key in self.slow]
+        free += [self.point.column(key, effect=True) for key in self.point.sizes]
+        volume -= sum(np.log(self.variance_of(k) * regression.precisions[k]) for k in free)
+        noise = np.linalg.slogdet(self._covariances[~out])[1].sum()
+        noise -= (dof[out] * np.log(2 * np.pi) + 2 * gammaln(dof[out] + 1)).sum()
+        choices = -betaln(out.sum() + 1, len(out) - out.sum() + 1)
+        return float(np.vdot(self.residuals, self.residuals) + noise - volume + 2 * choices)
+
+    def cautious(self) -> "ExtendedFit":
+        """Return the fit with each variance raised by its error bar, as Student's t would."""
+        if not self.variances:
+            return self
+        other, spreads = self.copy(), dict(self.point.spreads)
+        for key, value in self.variances.items():
+            other.variances[key] += (more := min(self.variance_bars[key], value))
+            if key in self._blurred:
+                spreads[key] = spreads[key] + [more, 0]
+        other._adopt(replace(self.point, spreads=spreads))
+        if self._blurred.keys() & self.variances.keys():
+            other._linearize(other.spreads)
+        other._regress()
+        other._judge()
+        return other
+
+    def spread_of(self, key: int, variance: float) -> Spread:
+        """Return a normal spread of any knob about the present gate set."""
+        direction = self.directions[key]
+        return Spread(self.data, direction, self.point.elements, variance, 0.0, self.reach[key])
 
     def slope(self, key: int) -> Array:
         """Return the probabilities' mean derivative by a direction."""
@@ -204,7 +235,7 @@ class ExtendedFit:
             key: self.spreads[key]
             if elements is self._evaluated.elements
             and np.array_equal(own, self._evaluated.spreads.get(key, ()))
-            else Spread(data, self.directions[key], elements, own[0], own[1], self._reach[key])
+            else Spread(data, self.directions[key], elements, own[0], own[1], self.reach[key])
             for key, own in point.spreads.items()
         }
         centre = mean = data.predict(elements)
@@ -249,7 +280,7 @@ class ExtendedFit:
         self.first, self.second = np.reshape(pairs, (-1, 2, *data.observed.shape)).swapaxes(0, 1)
         # Circuits that have decayed count for less, since they hide their phase.
         sizes = np.maximum(2 * np.abs(self.first), np.sqrt(2 * np.abs(self.second)))
-        self._reach = 1.3 * sizes.max(axis=(1, 2), initial=0)
+        self.reach = 1.3 * sizes.max(axis=(1, 2), initial=0)
         self._blurred, self._anchored_path = self._blurring(spreads), self.path
         self._signatures = {key: self._signatures[key] for key in self.point.sizes}
         points: list[tuple[Array, Array | float]] = []
@@ -257,7 +288,7 @@ class ExtendedFit:
             points += spreads[key].points()
         blurs = len(self._blurred)
         if self.path is not None:
-            reach = self._reach[[self.directions.index(d) for d in self.path.directions]]
+            reach = self.reach[[self.directions.index(d) for d in self.path.directions]]
             if (reach * self.path.values.std(axis=1)).max() > 0.5:
                 points, blurs = [*points, *self.path.points(data, elements)], blurs + 1
         self._slopes = Slopes(data, elements, [*points, *[(elements, 1.0 - blurs)] * (blurs != 1)])
@@ -344,7 +375,11 @@ class ExtendedFit:
             return 0.0
         keys, before = list(self.variances), np.array(list(self.variances.values()))
         units = np.array([self.unit(key) for key in keys])
-        values, bars = self.misfit.variances(self.shot_noise, units, before)
+        # A circuit whose phase is random says nothing more about how much a knob scatters.
+        trusts = [spread.unsaturated for key, spread in self.spreads.items() if key in keys]
+        trust = np.min([np.ones(len(self.outliers)), *trusts], axis=0)
+        values, bars = self.misfit.variances(self.shot_noise, units, before, trust)
+        values = np.where(np.isin(keys, list(self.spreads)), np.minimum(values, 4 * before), values)
         values = np.where(np.array(keys) < 0, values, np.minimum(values, _WIDEST**2))
         self.variances = dict(zip(keys, values.tolist(), strict=True))
         self.variance_bars = dict(zip(keys, bars.tolist(), strict=True))

@@ -97,12 +97,14 @@ class Misfit:
             np.argmax(gains, axis=0)
         ] / units
 
-    def variances(self, base: Array, units: Array, start: Array) -> tuple[Array, Array]:
+    def variances(
+        self, base: Array, units: Array, start: Array, trust: Array
+    ) -> tuple[Array, Array]:
         """Return the likeliest v ≥ 0 in the covariance ``base + Σ v units``, and their error bars.
 
-        This is Fisher's scoring.
+        This is Fisher's scoring, with each circuit's weight multiplied by ``trust``.
         """
-        values, roots = start, np.sqrt(self.weights)[:, None, None]
+        values, roots = start, np.sqrt(self.weights * trust)[:, None, None]
         for _ in range(4):
             whitener = whitener_of(base + np.tensordot(values, units, 1))
             back, residuals = whitener.swapaxes(1, 2), times(whitener, self.raw)

@@ -10,7 +10,7 @@ from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dtrtri
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.estimation.optimization import orthonormal
+from qiskit_gst.estimation.gauge_slice import orthonormal
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.forward.fisher import jacobian
 from qiskit_gst.models.space import ParameterSpace
@@ -98,7 +98,7 @@ class Slopes:
         self.gauge = orthonormal(space.gauge_directions(parameters, space.generators))[0]
         entries, self._held = data.observed.size * self.size, None
         if 4 * entries <= _HELD:
-            kind = np.float64 if 16 * entries <= _HELD else np.float32
+            kind = np.float64 if 8 * entries <= _HELD / 2 else np.float32
             self._held = [(rows, batch.astype(kind, copy=False)) for rows, batch in self._compute()]
 
     def __iter__(self) -> Iterator[tuple[slice, Array]]:

@@ -28,8 +28,9 @@ class RobustFit:
 
 def robust_fit(fit: ExtendedFit, tracks: dict[int, Track], circuits: int) -> RobustFit:
     """Return the gate set of a fit of some of a problem's ``circuits``."""
-    layout, regression, point = fit.data.layout, fit.regression, fit.point
-    roots = [regression.widened(fit.residuals)]
+    layout, point, cautious = fit.data.layout, fit.point, fit.cautious()
+    regression = cautious.regression
+    roots = [regression.widened(cautious.residuals)]
     for track in tracks.values():
         if track.leverage is not None:
             values, vectors = np.linalg.eigh(track.covariance)
@@ -49,7 +50,7 @@ def robust_fit(fit: ExtendedFit, tracks: dict[int, Track], circuits: int) -> Rob
     if fit.path is not None:
         elements = fit.path.shares.mean(axis=0) @ fit.path.gate_sets(fit.data, elements)
     trust = np.zeros(circuits)
-    ratios = np.diagonal(regression.whitener / (whitener_of(fit.shot_noise) + 1e-300), 0, 1, 2)
+    ratios = np.diagonal(regression.whitener / (whitener_of(cautious.shot_noise) + 1e-300), 0, 1, 2)
     trust[fit.data.rows] = ratios.min(axis=1, initial=1) ** 2
     return RobustFit(elements, root, trust)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtrc, chdtri
+from scipy.special import chdtri, stdtr
 
 from qiskit_gst.core.basis import Array
 from qiskit_gst.diagnosis.extended import SCATTER_DOUBT, UNKNOWN, ExtendedFit
@@ -25,6 +25,8 @@ OTHER = "other"
 _PRECAUTIONS = {"scatter": 0.05, "slow_noise": 0.05, OTHER: 0.01}
 # A cause is a few wrong circuits only up to this share of them.
 _MOST_OUTLIERS = 0.05
+# Once there are outliers, another joins them at this level.
+_SUSPECT = 0.02
 _MOST_TERMS = 16
 
 
@@ -38,7 +40,8 @@ class Term:
         value: Its size, or for scatter and slow noise the variance.
         bar: The error bar on that.
         gain: What it adds to 2 logL.
-        share: Its share of its cause's false alarms.
+        share: Its share of its cause's false alarms. For outliers, their p-value.
+        dof: How many circuits' worth of evidence there is on the noise that it is tested against.
     """
 
     cause: str
@@ -47,13 +50,15 @@ class Term:
     bar: float
     gain: float
     share: float
+    dof: float = 1e9
 
     @property
     def p_value(self) -> float:
         """The p-value, which allows for the other terms of the same cause."""
         if self.cause == "outliers":
             return min(self.share, 1.0)
-        tail = chdtrc(1, self.gain) / (1 if self.cause == "heating" else 2) if self.gain > 0 else 1
+        sides = 2 if self.cause == "heating" else 1
+        tail = sides * stdtr(self.dof, -(self.gain**0.5)) if self.gain > 0 else 1
         return float(min(tail / self.share, 1.0))
 
     @property
@@ -66,37 +71,92 @@ class Term:
         return float(gain + 2 * np.log(self.share))
 
 
-def select(fit: ExtendedFit, tests: list[Term], *, rejected: bool) -> list[Term]:
-    """Add and drop terms, and fit. ``tests`` and the result are its ``candidates``."""
+def select(
+    fit: ExtendedFit, tests: list[Term], *, rejected: bool
+) -> tuple[ExtendedFit, list[Term]]:
+    """Add and drop terms. Return the fit and its ``candidates``, given those of ``fit``."""
     tried: Counter[tuple[str, int]] = Counter()
     settled = True
     for _ in range(4 * _MOST_TERMS):
         held = terms_of(fit)
         levels = LEVELS | {OTHER: 0.0} | (_PRECAUTIONS if rejected or held or fit.path else {})
         if fit.outliers.any():
-            levels["outliers"] = 0.02
+            levels["outliers"] = _SUSPECT
         worthy = [
             term
-            for term in tests
+            for term in sorted(tests, key=lambda term: -term.support)
             if term.p_value < levels[term.cause]
             and tried[term.cause, term.key] < (8 if term.cause == "outliers" else 2)
         ]
-        if not worthy or len(held) >= _MOST_TERMS:
-            if settled:
-                break
+        if worthy and len(held) < _MOST_TERMS:
+            tried[worthy[0].cause, worthy[0].key] += 1
+            rivals = [] if fit.variances or fit.outliers.any() else _rivals(worthy)
+            # A rough fit is enough to choose the next term, unless this one changes everything.
+            fits = [_with(fit, term, 2 if held else 6) for term in [worthy[0], *rivals]]
+            fit, settled = min(fits, key=lambda found: _score(found[0])) if rivals else fits[0]
+        elif settled:
+            break
+        else:
             fit.settle(8)
-            settled = True
             prune(fit)
-            tests = candidates(fit)
-            continue
-        best = max(worthy, key=lambda term: term.support)
-        tried[best.cause, best.key] += 1
-        _add(fit, best)
-        # A rough fit is enough to choose the next term, unless the last changed everything.
-        settled = fit.settle(2 if held else 6)
-        prune(fit)
+            settled = True
         tests = candidates(fit)
-    return tests
+    return fit, tests
+
+
+def _rivals(worthy: list[Term]) -> list[Term]:
+    """Return the term to try beside the best, if that is scatter or outliers.
+
+    Few circuits feel each knob at full depth, so only whole fits can tell these two apart.
+    """
+    other = {"scatter": "outliers", "outliers": "scatter"}.get(worthy[0].cause)
+    return [t for t in worthy if t.cause == other and t.support > worthy[0].support / 4][:1]
+
+
+def _score(fit: ExtendedFit) -> float:
+    return fit.surprise() + sum(
+        4 - 2 * np.log(term.share) for term in terms_of(fit) if term.cause != "outliers"
+    )
+
+
+def _with(fit: ExtendedFit, term: Term, rounds: int) -> tuple[ExtendedFit, bool]:
+    """Return the fit with one more term, and whether it has settled."""
+    fit = fit.copy()
+    _add(fit, term)
+    settled = fit.settle(rounds)
+    if term.cause == "outliers":
+        for _ in range(3):
+            if not _suspects(fit).any():
+                break
+            _add(fit, term)
+            settled = fit.settle(2)
+    elif term.cause == "scatter" and len(fit.spreads) == 1 and (better := _kin(fit, term.key)):
+        del fit.variances[term.key]
+        _add(fit, replace(term, key=better[0], value=better[1]))
+        settled = fit.settle(rounds)
+    prune(fit)
+    return fit, settled
+
+
+def _kin(fit: ExtendedFit, key: int) -> tuple[int, float] | None:
+    """Return a like knob and its variance, if it explains strong scatter better.
+
+    The first choice was made about a gate set that the scatter had led astray.
+    """
+    if key not in fit.spreads or fit.spreads[key].phase < 1 or not fit.variances[key]:
+        return None
+    layout, variance, shares = fit.data.layout, fit.variances[key], _shares(fit)["scatter"]
+    tangents = np.array([direction.tangent(layout, layout.ideal) for direction in fit.directions])
+    norms = np.linalg.norm(tangents, axis=1)
+    alike = np.abs(tangents @ tangents[key]) > 0.4 * norms * norms[key]
+    base, scores = fit.covariances([k for k in fit.variances if k != key]), {}
+    for other in np.flatnonzero(alike).tolist():
+        value = variance * (norms[key] / norms[other]) ** 2
+        added = fit.spread_of(other, value).scatter(value) * value
+        if other == key or other not in fit.variances:
+            scores[other, value] = fit.misfit.deviance(base + added) - 2 * np.log(shares[other])
+    best = min(scores, key=scores.__getitem__)
+    return None if best[0] == key else best
 
 
 def prune(fit: ExtendedFit) -> None:
@@ -129,9 +189,12 @@ def _add(fit: ExtendedFit, term: Term) -> None:
     elif term.cause == "slow_noise":
         fit.slow.add(term.key)
     else:
-        fit.variances[term.key] = term.value
-        if term.key >= 0 and term.key not in point.spreads:
-            start = np.array([term.value, 0.0])
+        knob = term.key >= 0 and fit.directions[term.key].kind == "knob"
+        # Past a phase of a few radians the first guess, which is linear, means little.
+        value = min(term.value, (3 / fit.reach[term.key]) ** 2) if knob else term.value
+        fit.variances[term.key] = value
+        if knob and term.key not in point.spreads:
+            start = np.array([value, 0.0])
             fit.point = replace(point, spreads={**point.spreads, term.key: start})
 
 
@@ -140,7 +203,7 @@ def _suspects(fit: ExtendedFit) -> Array:
     surprises = np.where(fit.outliers, np.inf, fit.misfit.surprises(fit.data.dof))
     room = max(3, int(_MOST_OUTLIERS * len(surprises))) - int(fit.outliers.sum())
     worst = np.argsort(np.where(fit.outliers, np.inf, -fit.misfit.squares))[: max(room, 0)]
-    return np.isin(np.arange(len(surprises)), worst) & (surprises < 0.02)
+    return np.isin(np.arange(len(surprises)), worst) & (surprises < _SUSPECT)
 
 
 def _outliers(fit: ExtendedFit, chosen: Array, among: Array) -> Term:
@@ -162,6 +225,12 @@ def _shares(fit: ExtendedFit) -> dict[str, Array]:
     for cause in ("heating", "leakage"):
         found[cause] = np.array([effect.weight * (effect.cause == cause) for effect in fit.effects])
     return {cause: own / max(own.sum(), 1e-300) for cause, own in found.items()}
+
+
+def _noise_dof(fit: ExtendedFit) -> float:
+    """Return the degrees of freedom of the best known of the variances. Shot noise is exact."""
+    ratios = [value / fit.variance_bars[key] for key, value in fit.variances.items()]
+    return max(2 * max(ratios, default=1e5) ** 2, 12.0)
 
 
 def candidates(fit: ExtendedFit) -> list[Term]:
@@ -197,7 +266,7 @@ def _shifts(fit: ExtendedFit, shares: dict[str, Array]) -> Iterator[Term]:
     signatures = fit.regression.whiten(np.stack(columns, axis=2))
     wholes = (signatures**2).sum(axis=(0, 1))
     informations = wholes - (fit.regression.pull(signatures) ** 2).sum(axis=0)
-    scores = np.tensordot(fit.residuals, signatures, 2)
+    scores, dof = np.tensordot(fit.residuals, signatures, 2), _noise_dof(fit)
     for (cause, key), score, information, whole in zip(
         names, scores, informations, wholes, strict=True
     ):
@@ -206,12 +275,12 @@ def _shifts(fit: ExtendedFit, shares: dict[str, Array]) -> Iterator[Term]:
             yield Term(cause, key, 0.0, np.inf, 0.0, share)
         else:
             gain = score**2 / information * (score > 0 or cause == "heating")
-            yield Term(cause, key, score / information, information**-0.5, gain, share)
+            yield Term(cause, key, score / information, information**-0.5, gain, share, dof)
 
 
 def terms_of(fit: ExtendedFit) -> list[Term]:
     """Test each term that the fit has."""
-    shares, point = _shares(fit), fit.point
+    shares, point, dof = _shares(fit), fit.point, _noise_dof(fit)
     terms = [_outliers(fit, fit.outliers, fit.outliers)] if fit.outliers.any() else []
     whole = fit.misfit.deviance(fit.covariances(list(fit.variances))) if fit.variances else 0.0
     for key, value in fit.variances.items():
@@ -223,9 +292,9 @@ def terms_of(fit: ExtendedFit) -> list[Term]:
         value = point.spreads[key][0] - scatter
         bar = np.sqrt(fit.variance_of(point.column(key)) + (SCATTER_DOUBT * scatter) ** 2)
         gain = max(value / bar, 0) ** 2
-        terms.append(Term("slow_noise", key, value, bar, gain, shares["slow_noise"][key]))
+        terms.append(Term("slow_noise", key, value, bar, gain, shares["slow_noise"][key], dof))
     for key, value in point.sizes.items():
         cause, bar = fit.effects[key].cause, fit.variance_of(point.column(key, effect=True)) ** 0.5
         gain = (value / bar) ** 2 * (value > 0 or cause == "heating")
-        terms.append(Term(cause, key, value, bar, gain, shares[cause][key]))
+        terms.append(Term(cause, key, value, bar, gain, shares[cause][key], dof))
     return terms

@@ -180,6 +180,8 @@ def _heatings(layout: Layout, directions: list[Direction]) -> Iterator[Heating]:
         own = tuple(layout.slots[slot][0] for slot in direction.slots)
         pulses = driven if set(own) <= set(driven) else free
         forms = [(pulses, 20.0), (free, 20.0), (every, 20.0), (pulses, 0.25), (free, 0.05)]
+        # A pair's circuits are too short to tell so many forms apart.
+        forms = forms if layout.dimension == 2 else [(pulses, 20.0), (free, 0.25)]
         for clock, span in dict.fromkeys(forms if direction.weight >= 0.5 else forms[:1]):
             yield Heating(direction, clock, span, direction.weight)
 
@@ -194,7 +196,7 @@ def _leaks(layout: Layout) -> Iterator[Leak]:
         direction = depolarization(layout, group, " and ".join(group))
         weight = 1.0 if set(group) <= set(driven) else 0.25
         for number, form in enumerate(_ways_out(layout, group)):
-            for seepage in (0.0, 2.0):
+            for seepage in (0.0, 2.0) if layout.dimension == 2 or not number else (0.0,):
                 usual = not (number or seepage)
                 yield Leak(direction, group, *form, seepage, weight / (1 + (not usual)), usual)
 

@@ -86,6 +86,12 @@ class Spread:
         scaled = self.modes * share ** (np.arange(len(self.modes)) / 2)[:, None, None]
         return np.einsum("nca,ncb->cab", scaled, scaled) / self._variance
 
+    @property
+    def unsaturated(self) -> Array:
+        """For each circuit, 1 while its phase is small, and 0 once that is all but random."""
+        powers = (self.modes**2).sum(axis=2) + 1e-30
+        return powers[:2].sum(axis=0) / powers.sum(axis=0)
+
     def points(self) -> list[tuple[Array, float]]:
         """Return a few gate sets and their weights, over which derivatives may be averaged."""
         if self.phase < 2:
