@@ -1,4 +1,4 @@
-"""Studies of the diagnosis on planted and on real counts. Benchmarks run them large, tests small."""
+"""Studies of the diagnosis on planted and real counts, for the benchmarks and the tests."""
 
 import time
 import warnings
