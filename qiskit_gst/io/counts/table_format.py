@@ -66,10 +66,15 @@ def find_table(lines: Sequence[str]) -> Table | None:
                 below = [text for _, text in top[position + 1 : position + 2] if "{" in text]
                 if below and any(map(is_dictionary, split_cells(below[0], delimiter)[1:])):
                     return Table(index, delimiter)
-            if delimiter != " " and len(titles) > 2 and role(titles[0]) == "circuit":
-                # No outcome is recognised, so this is a title or it needs columns=.
+            if delimiter != " " and _may_be_header(titles):
                 unclear = unclear or Table(index, delimiter)
     return _find_sideways(top) or unclear
+
+
+def _may_be_header(titles: Sequence[str]) -> bool:
+    """Say whether a line that names no counts is a header, should no better one follow."""
+    roles = [role(title) for title in titles[:MAX_COLUMNS]]
+    return {"circuit", "outcome"} <= {*roles} or (len(roles) > 2 and roles[0] == "circuit")
 
 
 def _find_sideways(top: Sequence[tuple[int, str]]) -> Table | None:
@@ -83,6 +88,7 @@ def _find_sideways(top: Sequence[tuple[int, str]]) -> Table | None:
                     text.partition(delimiter)[0].strip(' "') for _, text in top[position + 1 :]
                 ]
                 known = all(is_outcome_title(side) or role(side) == "total" for side in sides)
+                known &= _are_distinct_outcomes([side for side in sides if side.isdigit()])
                 below = split_cells(top[position + 1][1], delimiter)[1:] if known else ["?"]
                 if all(map(is_numeric, filter(None, below))):
                     return Table(index, delimiter, sideways=True)
@@ -292,7 +298,7 @@ def _is_header(titles: Sequence[str], delimiter: str) -> bool:
     roles = [role(title) for title in titles]
     outcomes = Counter(filter(is_outcome_title, titles))
     if "circuit" in roles and delimiter != " ":
-        return bool(outcomes) or "count" in roles or "outcome" in roles
+        return bool(outcomes) or "count" in roles or {"outcome", "share"} <= {*roles}
     if "circuit" in roles:
         return len(titles) > 2 and all(
             known or title in outcomes for title, known in zip(titles, roles, strict=True)

@@ -126,6 +126,7 @@ def test_numbers_that_cannot_be_settled_are_refused(read, content, message):
     [
         "circuit,outcome,count\nsx,0.0,2\nsx,1E+00,1\n",
         "circuit,outcome,occurrences\nsx,０,２\nsx,1,１．０\n",
+        "Circuits, results\ncircuit,0,1\nsx,2,1\n",
         "circuit,outcome\nsx,0\nsx,1\nsx,0\n",
         "circuit,0,1,shots\n-,%,[%],-\nsx,66.6666666667,33.3333333333,3\n",
         "circuit,0,1\n,counts,counts\nsx,2,1\n",

@@ -112,6 +112,12 @@ def test_sheets_are_data_sets(read, scratch):
         read(book(Only=ROWS), name="Other")
 
 
+def test_a_sheet_of_other_numbers_is_no_data_set(read):
+    assert (
+        read(book(Data=ROWS, T1=[[None, "delay", "p"], *([k, k, 0.5] for k in range(5))])) == COUNTS
+    )
+
+
 def test_a_sheet_that_lacks_its_header_is_not_passed_over(read):
     content = book(Monday=ROWS, Tuesday=ROWS[1:])
     with pytest.raises(GSTError, match="several data sets"):
