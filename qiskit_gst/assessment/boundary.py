@@ -130,7 +130,7 @@ def gauge_slack(space: ParameterSpace, elements: Array, free: Array, root: Array
         values, vectors = np.linalg.eigh(cone.matrices(parameters))
         for columns, least, vector in zip(cone.columns, values[:, 0], vectors[..., 0], strict=True):
             if least < 0:
-                row = np.ascontiguousarray(cone.basis @ vector).view(float)
+                row = (cone.basis @ vector @ vector.conj()).real
                 share = min(share, float(np.linalg.norm(noise[columns].T @ row) / -least))
     gap, directions = elements - free, space.layout.gauge_directions(elements, space.generators)
     return share * (gap - project_along(directions, directions, gap))

@@ -38,10 +38,10 @@ def calibration_table(
 ) -> pd.DataFrame:
     """Return a row for each named knob. With durations, there are columns in hertz too."""
     rows = []
-    for knob, value, bar in _readings(knobs, angles):
+    for knob, value, bar in readings(knobs, angles):
         if knob.named:
             rate, against = _hertz_per_radian(knob, durations), ", ".join(knob.relative_to)
-            text = _sentence(knob, value, bar, rate)
+            text = sentence(knob, value, bar, rate)
             rows.append((knob.gate, knob.name, value, bar, against, text, value * rate, bar * rate))
     columns = ["gate", "knob", "value", "std", "relative_to", "text", "hz", "hz_std"]
     table = pd.DataFrame(rows, columns=columns).set_index(columns[:2])
@@ -54,7 +54,7 @@ def coherent_findings(
 ) -> Iterator[Finding]:
     """Yield each knob that is ``needed`` error bars from zero, and the largest other rotations."""
     unnamed: dict[str, list[Finding]] = {}
-    for knob, value, bar in _readings(knobs, angles):
+    for knob, value, bar in readings(knobs, angles):
         if not abs(value) > needed * bar + 1e-9:
             continue
         d = round((len(knob.effect) + 1) ** 0.5)
@@ -63,7 +63,7 @@ def coherent_findings(
             knob.gate,
             "coherent",
             float(np.sin(min(np.ptp(np.linalg.eigvalsh(hamiltonian)), np.pi) / 2)),
-            _sentence(knob, value, bar, _hertz_per_radian(knob, durations)),
+            sentence(knob, value, bar, _hertz_per_radian(knob, durations)),
             d
             / (d + 1)
             * float(np.sin(min(abs(value) * np.linalg.norm(knob.effect), np.pi) / 2) ** 2),
@@ -76,7 +76,8 @@ def coherent_findings(
         yield from sorted(found, key=lambda finding: -finding.size)[:_UNNAMED_PER_GATE]
 
 
-def _readings(knobs: tuple[Knob, ...], angles: Measured) -> Iterator[tuple[Knob, float, float]]:
+def readings(knobs: tuple[Knob, ...], angles: Measured) -> Iterator[tuple[Knob, float, float]]:
+    """Yield each knob, its value and its error bar, which is infinite if it is not determined."""
     bars = angles.std
     return zip(knobs, angles.value, np.where(bars > _WIDEST, np.inf, bars), strict=True)
 
@@ -86,7 +87,8 @@ def _hertz_per_radian(knob: Knob, durations: Mapping[str, float] | None) -> floa
     return 1 / (seconds * _RADIANS_PER_CYCLE.get(knob.control.kind, np.nan))
 
 
-def _sentence(knob: Knob, value: float, bar: float, rate: float) -> str:
+def sentence(knob: Knob, value: float, bar: float, rate: float = np.nan) -> str:
+    """Say what a knob does. ``rate`` is its hertz for each radian."""
     if np.isnan(value):
         return f"{knob.gate} has no {knob.name}, since a gate is nothing like its target"
     if np.isinf(bar):

@@ -10,12 +10,12 @@ from scipy.special import ndtri
 
 from qiskit_gst.assessment import metrics
 from qiskit_gst.assessment.assignment import assignment_table
-from qiskit_gst.assessment.calibration import calibration_table, coherent_findings
+from qiskit_gst.assessment.calibration import calibration_table, coherent_findings, readings
 from qiskit_gst.assessment.decoherence import Decay, coherence_table, decays, stochastic_findings
 from qiskit_gst.assessment.error_bars import ErrorBars
 from qiskit_gst.assessment.findings import Finding, ranked
 from qiskit_gst.assessment.invariants import invariant_table
-from qiskit_gst.assessment.knobs import Knobs, knobs_of
+from qiskit_gst.assessment.knobs import Knob, Knobs, knobs_of
 from qiskit_gst.assessment.measured import Measured
 from qiskit_gst.core.basis import Array
 from qiskit_gst.forward.layout import Layout
@@ -80,6 +80,23 @@ class LabTables:
                 *stochastic_findings(sound, self.layout.dimension, self.durations, needed),
             ]
         )
+
+    def knobs(self) -> list[tuple[Knob, float, float]]:
+        """Return every knob, named or not, with its value and error bar."""
+        return list(readings(self._knobs.knobs, self._angles))
+
+    def unitaries(self) -> dict[str, Array]:
+        """Return each free gate as the unitary that its determined knobs make of it."""
+        known = {
+            (knob.gate, knob.control): value
+            for knob, value, bar in self.knobs()
+            if np.isfinite(value) and not np.isinf(bar)
+        }
+        return {
+            name: gate.at(np.array([known.get((name, each), 0.0) for each in gate.controls]))[0]
+            for name, gate in self._knobs.controls.items()
+            if name in self._rates
+        }
 
     def infidelity_ranges(self) -> pd.DataFrame:
         """Return how far a rotation of the frame can move each gate's average infidelity.
