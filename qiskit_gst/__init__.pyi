@@ -22,6 +22,7 @@ from .diagnosis.drift import Drift as Drift
 from .estimation.gauge_options import GaugeStage as GaugeStage
 from .exceptions import GSTError as GSTError
 from .exceptions import GSTWarning as GSTWarning
+from .experiment.compensation import CompensateErrors as CompensateErrors
 from .experiment.crosstalk_analysis import (
     CrosstalkTomographyAnalysis as CrosstalkTomographyAnalysis,
 )

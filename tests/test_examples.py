@@ -31,6 +31,11 @@ def recalibrate(before, after, **_):
     assert after.diamond_distance < before.diamond_distance / 10
 
 
+def compensate(before, after, **_):
+    assert (before.findings.kind == "coherent").sum() == 4
+    assert "coherent" not in set(after.findings.kind)
+
+
 def noise_model(ones, **_):
     assert ones["twin"] == pytest.approx(ones["device"], abs=0.015)
 
