@@ -39,7 +39,7 @@ def leakage_table(fit: LeakyFit, error_bars: ErrorBars, spread: Spread | None) -
     for qubit in (None, *range(levels.qubits)) if levels.qubits > 1 else (None,):
         end = "" if qubit is None else f"_{qubit}"
         readings = fit.readings if qubit is None else [fit.readings[qubit]]
-        known = UNKNOWN not in readings
+        known = UNKNOWN not in readings and not is_ambiguous(fit)
         for name, slope in (("leakage", levels.leakage(qubit)), ("seepage", levels.seepage(qubit))):
             slopes = layout.gate_functionals(slope)
             values = slopes @ elements
@@ -51,6 +51,7 @@ def leakage_table(fit: LeakyFit, error_bars: ErrorBars, spread: Spread | None) -
                 seen = bool(np.any(values > SIGNIFICANT * bars))
             else:
                 determined = (counts > _LEAST_SHARE) & (prior < _MOST_PRIOR) & seen
+                determined &= not is_ambiguous(fit)
             table[name + end], table[f"{name}{end}_std"] = values, bars
             table[f"{name}{end}_determined"] = determined
     if levels.coherent:
@@ -63,6 +64,11 @@ def leakage_table(fit: LeakyFit, error_bars: ErrorBars, spread: Spread | None) -
     fixed = {name: True if name.endswith("determined") else 0.0 for name in table}
     every = [{**fixed, **table.to_dict("index").get(name, {})} for name in layout.target.gates]
     return pd.DataFrame(every, index=pd.Index(list(layout.target.gates), name="gate"))
+
+
+def is_ambiguous(fit: LeakyFit) -> bool:
+    """Whether the fit is coherent and has two outcomes, so that other phases can fit as well."""
+    return fit.model.layout.levels.coherent and fit.model.layout.digits == 2
 
 
 def depth_table(fit: LeakyFit, problem: Problem) -> pd.DataFrame:

@@ -5,13 +5,17 @@ import pandas as pd
 
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.readings import UNKNOWN, Reading
-from qiskit_gst.leakage.figures import SIGNIFICANT, leaked_readout
+from qiskit_gst.leakage.figures import SIGNIFICANT, is_ambiguous, leaked_readout
 from qiskit_gst.leakage.model import LeakyFit
 
 LEFT_OUT = (
     "Aer has no third level, so the noise model leaves out leakage and seepage. It holds each "
     "gate's error where nothing leaks, and reads a 2 as a 1. To simulate the leakage, pass "
     "estimate.gate_set to simulate."
+)
+_AMBIGUOUS = (
+    " Two outcomes show coherent leakage only in the circuits where it builds up, so its size, and "
+    "its part of each infidelity, may be off by a factor of two. A third outcome would fix it."
 )
 
 
@@ -30,7 +34,7 @@ def assumption_text(fit: LeakyFit) -> str:
         told = " ".join(f"Qubit {k}'s level 2 {text}." for k, text in enumerate(texts))
     else:
         told = f"Level 2 {texts[0]}."
-    return f"{told} To change that, give leaked_readout."
+    return f"{told} To change that, give leaked_readout." + _AMBIGUOUS * is_ambiguous(fit)
 
 
 def growth_text(by_depth: pd.DataFrame) -> str:

@@ -38,6 +38,11 @@ def _sentence(gate: str, row: "pd.Series") -> str:
     if isnan(row["leakage_std"]):
         return f"{gate} leaks {_cell(row, 'leakage')}."
     if not row["leakage_determined"]:
+        if _stands_clear(row, "coherent_leakage"):
+            rough = small(float(f"{row['leakage']:.0e}"))
+            return (
+                f"{gate} leaks coherently, roughly {rough}. The counts do not determine the size."
+            )
         return f"The counts do not determine how much {gate} leaks."
     qubits = [
         q for q in (0, 1) if _stands_clear(row, f"leakage_{q}") and row[f"leakage_{q}_determined"]

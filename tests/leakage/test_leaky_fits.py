@@ -271,6 +271,7 @@ def test_the_metrics_agree_with_pygsti(coherent):
         assert estimate.leakage.at[name, "leakage"] == pytest.approx(np.mean(rates))
 
 
+@pytest.mark.slow
 def test_a_three_level_target_is_fitted_and_a_phase_on_level_two_is_no_error():
     ideal = {
         name: TWO.ideal["sx"] if name == "sx" else studies.ONE_QUBIT["y"] for name in ("sx", "y")
@@ -283,6 +284,7 @@ def test_a_three_level_target_is_fitted_and_a_phase_on_level_two_is_no_error():
     assert estimate.converged and estimate.leakage.attrs["model"] == "coherent"
     assert near(estimate.metrics, "average_gate_infidelity", "sx", 5e-4)
     assert estimate.metrics["average_gate_infidelity"].max() < 2e-3
+    assert not estimate.leakage["leakage_determined"].any()
 
 
 def test_the_design_measures_leakage_as_its_forecast_says():
@@ -300,6 +302,7 @@ def test_the_design_measures_leakage_as_its_forecast_says():
         deep.forecast(outcomes=4)
 
 
+@pytest.mark.slow
 def test_real_readings_of_two_are_reproduced(reference_data):
     path = min((reference_data / "hardware" / "passes").glob("Q0_xgate_*"))
     with pytest.warns(GSTWarning, match="undetermined"):
