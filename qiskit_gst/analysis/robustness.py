@@ -8,6 +8,7 @@ import numpy as np
 from qiskit_gst.analysis.record import FitRecord
 from qiskit_gst.assessment.error_bars import ErrorBars, HessianErrorBars, project_gauge
 from qiskit_gst.assessment.goodness import Violation
+from qiskit_gst.assessment.knobs import knobs_of
 from qiskit_gst.core.basis import Array
 from qiskit_gst.diagnosis.diagnose import Diagnosis, diagnose
 from qiskit_gst.diagnosis.robust import WidestErrorBars
@@ -53,23 +54,41 @@ class Robustness:
     @cached_property
     def robust(self) -> HessianErrorBars | None:
         """The robust TP fit, as ``elements`` in the estimate's gauge. None if it is not needed."""
-        found = self.diagnosis.robust
-        return None if found is None else self._reported(found.elements, found.root)
+        if (found := self.diagnosis.robust) is None:
+            return None
+        root = found.root
+        if not found.complete:
+            # The incoherent errors then hang on which causes were allowed for.
+            reading, gap = (
+                knobs_of(self._record.layout).at(found.elements),
+                self._plain - found.elements,
+            )
+            root = np.column_stack(
+                [root, gap - np.nan_to_num(reading.jacobian @ gap) @ reading.directions]
+            )
+        return self._reported(found.elements, root)
 
     def error_bars(self, model_based: ErrorBars, *, is_robust: bool = False) -> ErrorBars:
         """Return error bars that hold for the estimate's own elements.
 
-        Each is the widest of three: the model's, the scatter of the plain fit that its residuals
-        imply, and the robust fit's together with the estimate's distance from that fit.
+        Each is the widest of the model's, of the scatter that the residuals imply and, if the bias
+        is known, of the robust fit's together with the estimate's distance from that fit.
         """
         if (sandwich := self.diagnosis.sandwich) is None:
             return model_based
-        elements, scatter = self._record.fit.elements, self._reported(self._plain, sandwich)
-        truer, scatter = self._beside(self.robust or scatter), self._beside(scatter)
-        root = np.column_stack([truer.root, elements - truer.elements])
-        if is_robust:
-            return HessianErrorBars(elements, root)
-        return WidestErrorBars(elements, root, (model_based, replace(scatter, elements=elements)))
+        elements = self._record.fit.elements
+        if is_robust and self.robust is not None:
+            return self._about(elements, self.robust)
+        scatter = replace(self._beside(self._reported(self._plain, sandwich)), elements=elements)
+        if self.robust is None or not self.diagnosis.bias_is_known:
+            return WidestErrorBars(elements, scatter.root, (model_based,))
+        root = self._about(elements, self.robust).root
+        return WidestErrorBars(elements, root, (model_based, scatter))
+
+    def _about(self, elements: Array, truer: HessianErrorBars) -> HessianErrorBars:
+        """Return the second moment about ``elements`` of a truer fit's distribution."""
+        truer = self._beside(truer)
+        return HessianErrorBars(elements, np.column_stack([truer.root, elements - truer.elements]))
 
     def robust_fit(self, fitter: Fitter) -> Fit:
         """Return the robust estimate within the model of a maximum-likelihood ``fitter``."""

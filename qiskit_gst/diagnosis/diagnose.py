@@ -56,6 +56,15 @@ class Diagnosis:
         """The causes that were found."""
         return tuple(verdict.cause for verdict in self.verdicts if verdict.detected)
 
+    @property
+    def bias_is_known(self) -> bool:
+        """Whether the plain fit's distance from the robust one is its error.
+
+        It is not if the causes leave structure in the residuals. Nor is it under heating, where a
+        gate has no one value, and the plain fit's mean over the circuit is as good as any.
+        """
+        return self.robust is not None and self.robust.complete and "heating" not in self.detected
+
     def table(self) -> pd.DataFrame:
         """Return ``Estimate.diagnosis``."""
         rows = {
@@ -74,6 +83,7 @@ class Diagnosis:
         table.attrs["unexplained"] = self.unexplained
         table.attrs["outliers"] = [str(circuit) for circuit in self.outliers]
         table.attrs["could_hide"] = list(filter(None, map(sentences.hidden, self.verdicts)))
+        table.attrs["error_bars_cover_bias"] = self.sandwich is None or self.bias_is_known
         return table
 
 
@@ -95,7 +105,8 @@ def diagnose(
 
 
 def _explain(fit: ExtendedFit, violation: Violation, dataset: Dataset) -> Diagnosis:
-    rejected, data, first = violation.overall.rejected, fit.data, candidates(fit)
+    rejected, data = violation.overall.rejected, fit.data
+    first = candidates(fit, thorough=violation.overall.p_value < 0.1)
     fit, last = select(fit, first, rejected=rejected)
     tracks: dict[int, Track] = {}
     timeline = None

@@ -15,7 +15,7 @@ from qiskit_gst.core.basis import Array
 from qiskit_gst.diagnosis.directions import Direction
 from qiskit_gst.diagnosis.noise import Misfit
 from qiskit_gst.diagnosis.regression import Frequencies, Regression, Slopes, outer, whitener_of
-from qiskit_gst.diagnosis.signatures import Effect, Enlarged, derivatives
+from qiskit_gst.diagnosis.signatures import Effect, Enlarged
 from qiskit_gst.diagnosis.spread import Spread
 
 # Keys among the variances for noise of no known cause: in every circuit, and growing with length.
@@ -275,8 +275,8 @@ class ExtendedFit:
     def _linearize(self, spreads: dict[int, Spread]) -> None:
         """Take the derivatives, which are kept until the gate set has moved far."""
         data, elements = self.data, self.point.elements
-        self._anchor, self._anchored = elements, data.predict(elements)
-        pairs = [derivatives(data, direction, elements) for direction in self.directions]
+        self._anchor, self._anchored = elements, self._play.predict(elements)
+        pairs = [self._play.derivatives(direction, elements) for direction in self.directions]
         self.first, self.second = np.reshape(pairs, (-1, 2, *data.observed.shape)).swapaxes(0, 1)
         # Circuits that have decayed count for less, since they hide their phase.
         sizes = np.maximum(2 * np.abs(self.first), np.sqrt(2 * np.abs(self.second)))

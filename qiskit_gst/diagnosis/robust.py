@@ -6,23 +6,27 @@ import numpy as np
 
 from qiskit_gst.assessment.error_bars import ErrorBars, Function, HessianErrorBars
 from qiskit_gst.core.basis import Array
-from qiskit_gst.diagnosis.extended import ExtendedFit
+from qiskit_gst.diagnosis.extended import UNKNOWN, ExtendedFit
 from qiskit_gst.diagnosis.regression import Regression, whitener_of
 from qiskit_gst.diagnosis.tracking import Track
+
+_KINSHIP = 3.0
 
 
 @dataclass(frozen=True, eq=False)
 class RobustFit:
-    """The mean gate set over circuits, shots and time, as it is before any heating.
+    """The mean gate set over circuits, shots and time, with its error rates before any heating.
 
     Attributes:
         elements: The TP gate set. Leakage is counted as depolarisation of the same infidelity.
         root: A root of its covariance, in some gauge.
+        complete: Whether its causes describe the counts, so that it can be taken for the truth.
         trust: For each circuit of the problem, the share of its shots that it is worth.
     """
 
     elements: Array
     root: Array
+    complete: bool
     trust: Array
 
 
@@ -52,7 +56,25 @@ def robust_fit(fit: ExtendedFit, tracks: dict[int, Track], circuits: int) -> Rob
     trust = np.zeros(circuits)
     ratios = np.diagonal(regression.whitener / (whitener_of(cautious.shot_noise) + 1e-300), 0, 1, 2)
     trust[fit.data.rows] = ratios.min(axis=1, initial=1) ** 2
-    return RobustFit(elements, root, trust)
+    complete = kinship(fit) < _KINSHIP and fit.variances.keys().isdisjoint(UNKNOWN)
+    return RobustFit(elements, root, complete, trust)
+
+
+def kinship(fit: ExtendedFit) -> float:
+    """Return, in standard deviations, how alike the residuals of one germ and power are.
+
+    Scatter that is independent from circuit to circuit leaves none. An error that follows the
+    circuits' structure, or drift in a run that was not shuffled, does.
+    """
+    bases: dict[tuple[object, int], int] = {}
+    groups = [bases.setdefault((s.germ, s.power), len(bases)) for s in fit.data.problem.sequences]
+    slopes = [fit.regression.whiten(fit.slope(key)) for key in fit.variances if key >= 0]
+    found = [0.0]
+    for slope in [np.ones_like(fit.residuals), *slopes]:
+        scores = (slope * fit.residuals).sum(axis=1)
+        first, second, fourth = (np.bincount(groups, scores**power) for power in (1, 2, 4))
+        found.append((first**2 - second).sum() / np.sqrt(2 * (second**2 - fourth).sum() + 1e-300))
+    return float(max(found))
 
 
 def sandwich_root(regression: Regression, residuals: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtri, stdtr
 
 from qiskit_gst.core.basis import Array
+from qiskit_gst.diagnosis.directions import Direction
 from qiskit_gst.diagnosis.extended import SCATTER_DOUBT, UNKNOWN, ExtendedFit
 
 # The chance that each cause is detected on a Markovian device. Slow noise and leakage get the most,
@@ -233,10 +234,10 @@ def _noise_dof(fit: ExtendedFit) -> float:
     return max(2 * max(ratios, default=1e5) ** 2, 12.0)
 
 
-def candidates(fit: ExtendedFit) -> list[Term]:
-    """Test each term that the fit lacks."""
+def candidates(fit: ExtendedFit, *, thorough: bool = True) -> list[Term]:
+    """Test each term that the fit lacks. Unless ``thorough``, rare leaks need a hint."""
     shares, regression = _shares(fit), fit.regression
-    terms = [_outliers(fit, _suspects(fit), ~fit.outliers), *_shifts(fit, shares)]
+    terms = [_outliers(fit, _suspects(fit), ~fit.outliers), *_shifts(fit, shares, thorough)]
     if keys := [key for key in range(len(fit.directions)) if key not in fit.variances]:
         slopes = regression.whiten(np.stack([fit.slope(key) for key in keys], axis=2))
         for key, gain, value, bar in zip(keys, *fit.misfit.scatter_gains(slopes), strict=True):
@@ -252,17 +253,36 @@ def candidates(fit: ExtendedFit) -> list[Term]:
     return terms
 
 
-def _shifts(fit: ExtendedFit, shares: dict[str, Array]) -> Iterator[Term]:
-    """Regress the residuals on each signature, less the part of it that the fit can mimic."""
-    names = [("slow_noise", int(k)) for k in np.flatnonzero(shares["slow_noise"])]
-    names = [name for name in names if name[1] not in fit.slow]
-    columns = [fit.curvature(key) for _, key in names]
+def _shifts(fit: ExtendedFit, shares: dict[str, Array], thorough: bool) -> list[Term]:
+    """Test the terms that shift the mean. An effect's other forms wait for a hint in its first."""
+    slow = [int(key) for key in np.flatnonzero(shares["slow_noise"]) if key not in fit.slow]
+    first: dict[tuple[str, Direction], int] = {}
     for key, effect in enumerate(fit.effects):
         if key not in fit.point.sizes:
-            names.append((effect.cause, key))
-            columns.append(fit.signature(key)[0])
+            first.setdefault((effect.cause, effect.direction), key)
+    terms = list(_regressed(fit, shares, slow, list(first.values())))
+    hinted = {
+        (term.cause, fit.effects[term.key].direction)
+        for term in terms[len(slow) :]
+        if abs(term.value) > 1.5 * term.bar or (thorough and term.cause == "leakage")
+    }
+    rest = [
+        key
+        for key, effect in enumerate(fit.effects)
+        if (effect.cause, effect.direction) in hinted
+        and key not in (*first.values(), *fit.point.sizes)
+    ]
+    return [*terms, *_regressed(fit, shares, [], rest)]
+
+
+def _regressed(
+    fit: ExtendedFit, shares: dict[str, Array], slow: list[int], effects: list[int]
+) -> Iterator[Term]:
+    """Regress the residuals on each signature, less the part of it that the fit can mimic."""
+    names = [("slow_noise", key) for key in slow] + [(fit.effects[k].cause, k) for k in effects]
     if not names:
         return
+    columns = [*map(fit.curvature, slow), *(fit.signature(key)[0] for key in effects)]
     signatures = fit.regression.whiten(np.stack(columns, axis=2))
     wholes = (signatures**2).sum(axis=(0, 1))
     informations = wholes - (fit.regression.pull(signatures) ** 2).sum(axis=0)

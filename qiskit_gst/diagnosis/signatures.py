@@ -14,12 +14,17 @@ from qiskit_gst.forward.layout import Layout
 from qiskit_gst.forward.products import ProductTree
 
 
-def derivatives(data: Frequencies, direction: Direction, elements: Array) -> tuple[Array, Array]:
-    """Return the first and second derivatives of the probabilities by a setting."""
+def _derivatives(
+    data: Frequencies, direction: Direction, elements: Array, predicted: Array
+) -> tuple[Array, Array]:
+    tangent = direction.tangent(data.layout, elements)
+    if direction.kind != "knob":
+        step = 1e-6 / data.longest
+        return (data.predict(elements + step * tangent) - predicted) / step, 0 * predicted
     step = 1e-3 / data.longest
-    ends = direction.moved(data.layout, elements, np.array([-step, step]))
-    low, middle, high = data.predict(np.array([ends[0], elements, ends[1]]))
-    return (high - low) / (2 * step), (high + low - 2 * middle) / step**2
+    bent = elements + step**2 / 2 * direction.tangent(data.layout, tangent)
+    low, high = data.predict(bent - step * tangent), data.predict(bent + step * tangent)
+    return (high - low) / (2 * step), (high + low - 2 * predicted) / step**2
 
 
 class Enlarged:
@@ -32,13 +37,23 @@ class Enlarged:
         self._tree = ProductTree(len(data.layout.slots), words)
         self._nodes = np.split(self._tree.outputs, np.cumsum([len(paths.preps), len(paths.bases)]))
         self._starts, self._ends = [s for s, _ in paths.preps], [m for m, _ in paths.meas]
-        self._last: tuple[Direction, Array, Array] | None = None
+        self._known: tuple[Array, Array, dict[Direction, tuple[Array, Array]]] | None = None
 
-    def slope(self, direction: Direction, elements: Array) -> Array:
-        """Return the derivative of the probabilities. The last one is remembered."""
-        if self._last is None or self._last[0] is not direction or self._last[1] is not elements:
-            self._last = direction, elements, derivatives(self.data, direction, elements)[0]
-        return self._last[2]
+    def predict(self, elements: Array) -> Array:
+        """Return the plain probabilities. What is known of the last gate set is remembered."""
+        return self._at(elements)[1]
+
+    def derivatives(self, direction: Direction, elements: Array) -> tuple[Array, Array]:
+        """Return their derivative by a setting and, for a knob, the second one."""
+        _, predicted, known = self._at(elements)
+        if direction not in known:
+            known[direction] = _derivatives(self.data, direction, elements, predicted)
+        return known[direction]
+
+    def _at(self, elements: Array) -> tuple[Array, Array, dict[Direction, tuple[Array, Array]]]:
+        if self._known is None or self._known[0] is not elements:
+            self._known = elements, self.data.predict(elements), {}
+        return self._known
 
     def operations(self, elements: Array) -> tuple[Array, Array, Array]:
         """Return all the gates, fixed ones too, and the states and the effects."""
@@ -76,7 +91,7 @@ class Effect(Protocol):
     def signature(self, play: Enlarged, elements: Array, size: float) -> tuple[Array, float]:
         """Return the change for each unit of a size near ``size``.
 
-        Also return how far along ``direction`` a circuit's first gate then lies from ``elements``.
+        Also return how far along ``direction`` the gate set to report then lies from ``elements``.
         """
 
 
@@ -98,24 +113,28 @@ class Heating:
     def ticks(self, data: Frequencies) -> int:
         """Return the largest n."""
         names = data.layout.free_gates + data.layout.fixed_gates
-        return int(max((data.problem.table.gate_counts @ np.isin(names, self.clock)).max(), 1))
+        return int(
+            max((data.problem.table.gate_counts @ [n in self.clock for n in names]).max(), 1)
+        )
 
     def signature(self, play: Enlarged, elements: Array, size: float) -> tuple[Array, float]:
         """Sum each gate's effect, weighted by exp(-n / τ), in a space of twice the width."""
         layout, (gates, states, effects) = play.data.layout, play.operations(elements)
         width, slots = layout.width, list(self.direction.slots)
-        ticking = np.isin([name for name, _ in layout.slots], self.clock)
+        ticking = [name in self.clock for name, _ in layout.slots]
+        count = self.ticks(play.data)
         doubled = np.zeros((len(gates), 2 * width, 2 * width))
         doubled[:, width:, width:] = gates
         doubled[slots, width:, :width] = self.direction.generators @ gates[slots]
         doubled[:, :width, :width] = gates
-        doubled[ticking, :width, :width] *= np.exp(-1 / (self.span * self.ticks(play.data)))
+        doubled[ticking, :width, :width] *= np.exp(-1 / (self.span * count))
         fading = play(doubled, np.hstack([states, 0 * states]), np.hstack([0 * effects, effects]))
-        steady = play.slope(self.direction, elements)
+        steady = play.derivatives(self.direction, elements)[0]
         change = (steady - fading) / -np.expm1(-1 / self.span)
         # The gate set keeps the setting's typical value, about which the change is most linear.
         typical = np.vdot(change, steady) / (np.vdot(steady, steady) + 1e-300)
-        return change - typical * steady, -float(typical)
+        # That is also the value to calibrate a knob to. A rate is better quoted before it rises.
+        return change - typical * steady, -float(typical) * (self.direction.kind == "rate")
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +183,7 @@ class Leak:
         starts, readers = np.pad(states, ((0, 0), (0, extra))), effects @ self.reads
         leaky = play(larger, starts, np.hstack([effects, readers]))
         # A leak of L1 adds L1 to the average infidelity.
-        return (leaky - data.predict(elements)) / size, 1.0
+        return (leaky - play.predict(elements)) / size, 1.0
 
 
 def effects_of(layout: Layout, directions: list[Direction]) -> list[Effect]:

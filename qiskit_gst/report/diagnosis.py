@@ -9,6 +9,14 @@ from qiskit_gst.report.sections import Bullets, Grid, Part, Picture, Section, Te
 from qiskit_gst.report.text import p_value
 
 _ANGLELESS = ("infidelity", "error")
+_BIASED = (
+    "These causes do not describe the counts fully, so the gates' error bars cover their scatter "
+    'but not their bias. fit(..., estimator="robust") shows how large that may be.'
+)
+_HEATED = (
+    "The gates' figures are means over the length of the circuits, and their error bars cover "
+    'their scatter but not their bias. fit(..., estimator="robust") gives a first gate\'s rates.'
+)
 
 
 def cause_names(table: pd.DataFrame) -> str:
@@ -24,6 +32,8 @@ def diagnosis_lines(
     found, notes = table[table["detected"]], []
     if drift is not None and drift.assumption:
         notes.append(drift.assumption)
+    if not table.attrs["error_bars_cover_bias"]:
+        notes.append(_HEATED if "heating" in found.index else _BIASED)
     if not (rejected or len(found)):
         hidden = [text[0].upper() + text[1:] + "." for text in table.attrs["could_hide"]]
         return "The run cannot rule out (at 95%):", hidden and hidden + notes
