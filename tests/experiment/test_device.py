@@ -79,6 +79,26 @@ def test_pairs_with_different_designs_play_what_each_would_alone():
         assert dataset[()]["0" * len(pair)] > 10
 
 
+def test_pairs_with_unequal_gates_keep_in_step():
+    backend = FakeManilaV2()
+    pairs, target = [(0, 1), (3, 4)], backend.target
+    assert target["cx"][0, 1].duration != target["cx"][3, 4].duration
+    experiment = DeviceTomography(pairs, backend=backend, max_depth=1)
+    for circuit in experiment._transpiled_circuits()[:100]:
+        ticks = dict.fromkeys([0, 1, 3, 4], 0)
+        for step in circuit.data:
+            qubits = tuple(circuit.find_bit(qubit).index for qubit in step.qubits)
+            if step.name == "barrier":
+                assert (set(qubits), len(set(ticks.values()))) == (set(ticks), 1)
+            elif step.name == "delay":
+                ticks[qubits[0]] += step.operation.duration
+            else:
+                for qubit in qubits:
+                    ticks[qubit] += round(target[step.name][qubits].duration / target.dt)
+    waits = ["delay" in experiment.played[pair]["cx"].count_ops() for pair in pairs]
+    assert sorted(waits) == [False, True]
+
+
 def test_faulty_qubits_and_pairs_are_left_out():
     backend = FakeManilaV2()
     backend.target["sx"][(1,)].error = 1.0

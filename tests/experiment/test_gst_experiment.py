@@ -178,6 +178,7 @@ def test_a_users_composite_gates_and_delays():
     gates = {"h": HGate(), "y90": layer(1, ("ry", np.pi / 2, 0)), "x90": RXGate(np.pi / 2)}
     gates["wait"] = Delay(2, "us")
     experiment = quiet(GateSetTomography([1], gates, backend, max_depth=8))
+    assert experiment.played["h"].count_ops() == {"rz": 2, "sx": 1}
     value = row(finish(experiment, seed_simulator=0), "EPG_wait").value
     qubit = backend.qubit_properties(1)
     relaxation = (3 - np.exp(-2e-6 / qubit.t1) - 2 * np.exp(-2e-6 / qubit.t2)) / 6
