@@ -1,7 +1,8 @@
 """The gauge directions in a constrained fit, along which the counts give no curvature."""
 
 import numpy as np
-from scipy.linalg.blas import dsyr2k
+from scipy.linalg import get_blas_funcs
+from scipy.linalg.blas import dsymm, dsyr2k
 
 from qiskit_gst.core import basis
 from qiskit_gst.core.basis import Array
@@ -25,11 +26,19 @@ def orthonormal(directions: Array) -> tuple[Array, Array]:
     return directions @ coefficients, coefficients
 
 
+def stiffened(hessian: Array, springs: Array) -> Array:
+    """Add S Sᵀ to the upper triangle of a Hessian, which is overwritten."""
+    if not springs.size:
+        return hessian
+    update, columns = get_blas_funcs("syrk", (hessian,)), springs.astype(hessian.dtype, order="F")
+    return update(1.0, columns, 1.0, hessian.T, lower=1, overwrite_c=True).T
+
+
 def flattened(hessian: Array, gauge: Array, damping: float) -> Array:
-    """Return the upper triangle of a Hessian with only ``damping`` along orthonormal columns."""
+    """Leave only ``damping`` along orthonormal columns, in the upper triangle of a Hessian."""
     if not gauge.size:
         return hessian
-    leak = hessian @ gauge
+    leak = dsymm(1.0, hessian.T, gauge, lower=1)
     leak -= gauge @ (gauge.T @ leak + damping * np.eye(gauge.shape[1])) / 2
     return dsyr2k(-1.0, gauge.T, leak.T, 1.0, hessian.T, trans=1, lower=1).T
 

@@ -13,11 +13,12 @@ from qiskit_gst.estimation.gauge_slice import (
     loose_generators,
     orthonormal,
     overall_scale,
+    stiffened,
     transformed_curvature,
 )
 from qiskit_gst.estimation.interior_point import Chart, interior_point
 from qiskit_gst.estimation.objectives import LeastSquares, Objective
-from qiskit_gst.estimation.quasi_newton import Solution, minimize
+from qiskit_gst.estimation.quasi_newton import FIRST_DAMPING, Solution, factorize, minimize
 from qiskit_gst.estimation.settings import solver_settings
 from qiskit_gst.forward.circuit_table import CircuitTable
 from qiskit_gst.forward.fisher import fisher_matrix
@@ -77,6 +78,9 @@ class Optimization:
         matrix: The objective's Gauss-Newton matrix near the start, if one is at hand.
         pinned: Rows A, to hold A (θ - θ_ideal) at zero.
         renew: Gives a better matrix at some elements, for less than a rebuild. It is used once.
+
+    Attributes:
+        solve: The solver of the first round of an unconstrained run. Set it to reuse another's.
     """
 
     def __init__(
@@ -94,6 +98,7 @@ class Optimization:
         self._last: tuple[Array, float, Callable[[], Array]] | None = None
         self._spring: tuple[Array, Array] | None = None
         self._reduced: Array | None = None
+        self.solve: Callable[[Array], Array] | None = None
         self._turned, self._damping = np.eye(space.layout.width), _GAUGE_DAMPING
         self._latest_turn = self._turned
         self._age = 0
@@ -106,6 +111,8 @@ class Optimization:
             if self.space.cones:
                 order = barrier_order(self.space.cones)
                 return self.follow_barrier(start, max(tolerance, 1e-3) * 10 / order, effort=effort)
+            if self.solve is None and self.matrix is not None:
+                self.solve = factorize(self._preconditioner(start, False), FIRST_DAMPING)
             return minimize(
                 self._value_and_gradient,
                 self._preconditioner,
@@ -114,7 +121,7 @@ class Optimization:
                 patience=self._settings.patience,
                 first_patience=self._settings.patience // 4 if self._renew else None,
                 rebuilds=max(1, round(40 * effort)) + bool(self._renew),
-                first_matrix=None if self.matrix is None else self._preconditioner(start, False),
+                first_solve=self.solve,
             )
 
     def follow_barrier(self, start: Array, last_mu: float, *, effort: float = 1.0) -> Solution:
@@ -168,12 +175,10 @@ class Optimization:
         return hessian if self._spring is None else hessian + self._spring[0]
 
     def _preconditioner(self, parameters: Array, rebuild: bool = True) -> Array:
-        """Return the Hessian, made stiff along the gauge so that steps avoid it."""
+        """Return the Hessian's upper triangle, stiffened so that steps avoid the gauge."""
         hessian = self._hessian(parameters, rebuild)
         gauge = self.space.gauge_directions(parameters, self.space.generators)
-        gauge = (gauge * np.sqrt(np.median(hessian.diagonal()) / 10)).astype(hessian.dtype)
-        hessian += gauge @ gauge.T
-        return self._sprung(hessian)
+        return self._sprung(stiffened(hessian, gauge * np.sqrt(np.median(hessian.diagonal()) / 10)))
 
     def chart(self, parameters: Array, trusted: bool) -> Chart:
         """Return a model in which the gauge part of a step is an exact similarity transform."""
@@ -217,8 +222,7 @@ class Optimization:
         hessian = self._hessian(parameters, rebuild)
         self._turned = np.eye(self.space.layout.width)
         if not self._settings.whole_slice:
-            springs = gauge_springs(self.space, parameters).astype(hessian.dtype)
-            hessian += springs @ springs.T
+            hessian = stiffened(hessian, gauge_springs(self.space, parameters))
         self._reduced = hessian.astype(float)
 
     @cached_property

@@ -9,6 +9,8 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from qiskit_gst.core.basis import Array
 
+FIRST_DAMPING = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
@@ -53,7 +55,7 @@ def minimize(
     tolerance: float,
     patience: int,
     rebuilds: int,
-    first_matrix: Array | None = None,
+    first_solve: Callable[[Array], Array] | None = None,
     first_patience: int | None = None,
 ) -> Solution:
     """Minimise a smooth function.
@@ -67,19 +69,17 @@ def minimize(
         tolerance: Stop when the predicted gain is below this, scaled down if the value is below 1.
         patience: The most steps in a round. A matrix should cost about as much as this many.
         rebuilds: The most rounds.
-        first_matrix: Used in place of ``curvature(start)``.
+        first_solve: The solver of a matrix that is used in place of ``curvature(start)``.
         first_patience: The most steps in the first round, if that differs.
     """
-    point, damping = start, 1e-12
+    point, damping = start, FIRST_DAMPING
     value, gradient = objective(point)
     if not np.isfinite(value):
         return Solution(point, np.inf, False)
     history: list[tuple[Array, Array, Array, float]] = []
     for round_ in range(rebuilds):
-        fresh = round_ > 0 or first_matrix is None
-        solve = factorize(
-            curvature(point) if fresh or first_matrix is None else first_matrix, damping
-        )
+        fresh = round_ > 0 or first_solve is None
+        solve = factorize(curvature(point), damping) if fresh or not first_solve else first_solve
         # Where residuals are large, the steps so far know curvature that the matrix lacks.
         history = [(step, change, solve(change), bend) for step, change, _, bend in history]
         scaled, before = solve(gradient), value

@@ -51,7 +51,7 @@ _THOROUGH = SolverSettings(
     refits_per_task=10,
 )
 _THRIFTY = SolverSettings(
-    tolerance=2e-3,
+    tolerance=1e-3,
     patience=60,
     renews=True,
     matrix_age=12,

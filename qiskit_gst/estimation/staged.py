@@ -38,7 +38,7 @@ class StagedFit:
     pinned: Array | None = None
     matrix: Array | None = None
     poor: bool = False
-    _renew: Callable[[Array], Array] | None = None
+    _handover: tuple[Callable[[Array], Array] | None, Callable[[Array], Array]] | None = None
 
     def climb(self, start: Array, *, likelihood: bool = False, growth: int = 2) -> Array:
         """Fit each stage in turn, only roughly.
@@ -68,10 +68,10 @@ class StagedFit:
             hurried = self.poor and settings.rough_tries
             tolerance, effort = (space.size / 5, 0.05) if hurried else (space.size / 50, 0.1)
             solution = stage.run(parameters, tolerance, effort=effort)
-            self._renew = None
+            self._handover = None
             if settings.renews and total is not None and stage.matrix is given:
                 # The deepest circuits' part is the one that their own fit puts out of date.
-                self._renew = partial(_renewed, total, space, new.table, guide)
+                self._handover = stage.solve, partial(_renewed, total, space, new.table, guide)
             parameters, done, total = solution.parameters, end, stage.matrix
             dof = max(part.independent_outcomes - space.size + len(space.generators), 0)
             self.poor |= not solution.value < dof + space.size / 5
@@ -86,8 +86,9 @@ class StagedFit:
         for floor in (1e-1, 1e-3, 1e-5):
             objective = ChiSquared(counts) if self.chi_squared else Likelihood(counts, floor)
             fresh = self.poor or self.matrix is None or self.space.cones
-            renew, self._renew = None if fresh else self._renew, None
+            solve, renew = (None, None) if fresh or not self._handover else self._handover
             stage = self._optimization(self.problem, objective, self.matrix, renew)
+            stage.solve, self._handover = solve, None
             solution = stage.run(parameters, tolerance, effort=effort)
             parameters, self.matrix = solution.parameters, stage.matrix
             predicted = self.problem.table.probabilities(self.space.elements(parameters))

@@ -49,10 +49,14 @@ class Tangent:
 
     def sandwich(self, symmetric: Array) -> Array:
         """Return Tᵀ A T."""
-        half = self.pull(symmetric)
-        result = np.empty((self._shape[1],) * 2, half.dtype)
+        result = np.empty((self._shape[1],) * 2, symmetric.dtype)
         for rows, columns, matrix in self._parts:
-            result[:, columns] = half[:, rows] if matrix is None else half[:, rows] @ matrix
+            # One band at a time stays in the cache.
+            band = symmetric[rows] if matrix is None else matrix.T @ symmetric[rows]
+            for others, places, right in self._parts:
+                result[columns, places] = (
+                    band[:, others] if right is None else band[:, others] @ right
+                )
         return result
 
 

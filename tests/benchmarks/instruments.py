@@ -59,7 +59,7 @@ def show(title, truth, target, circuits, runs, models=("TP", "CPTP"), **options)
     print(f"{title}, {runs} runs", pd.DataFrame(columns).round(2).to_string(), sep="\n", flush=True)
 
 
-def coverage():
+def coverage(runs=100):
     noise = NoiseModel()
     noise.add_all_qubit_quantum_error(amplitude_damping_error(0.05), ["measure"])
     noise.add_all_qubit_quantum_error(depolarizing_error(1e-3, 1), ["sx", "x"])
@@ -67,9 +67,9 @@ def coverage():
     gates = {"sx": lib.SXGate(), "x": lib.XGate(), "rz": RZ, "measure": Measure()}
     truth, target = GateSet.from_noise_model(noise, gates, [0]), GateSet.ideal(gates)
     design = Design.create(target, max_depth=32, fixed_gates=["rz"], seed=0)
-    show("Aer's gate set", truth, target, design, 100, fixed_gates=["rz"])
+    show("Aer's gate set", truth, target, design, runs, fixed_gates=["rz"])
     truth, target = made.qubit_truth(reset=True), made.qubit_target(reset=True)
-    show("Measure and reset", truth, target, made.qubit_circuits(reset=True), 100)
+    show("Measure and reset", truth, target, made.qubit_circuits(reset=True), runs)
 
 
 def pair():
