@@ -108,6 +108,9 @@ def _fault(qubits: tuple[int, ...], fit: Any, wire: int | None) -> RegionFit | N
             "may be too strong to fit, or a gate far from its target."
         )
         return RegionFit(UNFITTED, reason, (fit.chi2, fit.dof, fit.variance))
+    if not fit.plausible:
+        reason = "The fit needs a crosstalk that is too strong to tell from a far detuned qubit."
+        return RegionFit(UNFITTED, reason)
     # A qubit that reads at random passes the test of the model.
     own = fit.theta[: pm.ZZ].reshape(2, -1)
     contrast = (1 - own[:, pm.P1_GIVEN_0] - own[:, pm.P0_GIVEN_1]) * (

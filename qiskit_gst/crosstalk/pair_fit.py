@@ -27,6 +27,8 @@ _SETTLED, _CLEAR = 4.0, 50.0
 LOST = 3.0
 # Other starts for the two detunings, in turns for each layer of sx.
 _OTHER_STARTS = [(a, b) for a in (0, 0.12, -0.12) for b in (0, 0.12, -0.12)][1:]
+_OTHER_STARTS += [(0.25, 0), (-0.25, 0), (0, 0.25), (0, -0.25)]
+_LARGEST_ANGLE = 0.35
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,11 @@ class PairFit:
     def misfit(self) -> float:
         """χ² over its mean."""
         return self.chi2 / self.dof if self.dof > 0 else nan
+
+    @property
+    def plausible(self) -> bool:
+        """Whether sx does little to its partner. If not, a frequency may be an alias."""
+        return bool(np.abs(self.theta[[*pm.DRIVE.flat, *pm.SHAPE.flat]]).max() < _LARGEST_ANGLE)
 
     def moved(self, theta: Array) -> "PairFit":
         """Return the fit at a point near enough for the model to be linear."""
@@ -170,11 +177,18 @@ class _Search:
     def rest(self, first: PairFit) -> PairFit:
         """Go on through the longer circuits."""
         fits = [self._solve(1, form, first.theta) for form in pulse_forms(self._timing.gate)]
+        likeliest, *others = sorted(fits, key=_doubt)
+        best = self._deepened(likeliest)
+        # Short circuits may not tell the pulses apart, but only jitter then makes them differ.
+        if best.theta[pm.SIZE :].any():
+            close = [fit for fit in others if _doubt(fit) < _doubt(likeliest) + _CLEAR]
+            best = min([best, *map(self._deepened, close)], key=_doubt)
+        return best
+
+    def _deepened(self, fit: PairFit) -> PairFit:
         for level in range(2, STAGES + 1):
-            best = min(fits, key=_doubt)
-            close = [fit for fit in fits if fit is best or _doubt(fit) < _doubt(best) + _CLEAR]
-            fits = [self._solve(level, fit.form, fit.theta) for fit in close]
-        return min(fits, key=_doubt)
+            fit = self._solve(level, fit.form, fit.theta)
+        return fit
 
 
 def _doubt(fit: PairFit) -> float:
@@ -197,8 +211,12 @@ def fit_pair(
     """
     search = _Search(timing, circuits, counts, wire)
     fit = search.rest(search.first((0, 0)))
-    if fit.misfit > LOST:
+    if fit.misfit > LOST or not fit.plausible:
+
+        def rank(fit: PairFit) -> tuple[bool, float]:
+            return not fit.plausible, fit.chi2
+
         scale = 2 * pi / timing.sx_layer
         starts = [search.first((a * scale, b * scale)) for a, b in _OTHER_STARTS]
-        fit = min(fit, search.rest(min(starts, key=lambda f: f.chi2)), key=lambda f: f.chi2)
+        fit = min(fit, search.rest(min(starts, key=rank)), key=rank)
     return fit

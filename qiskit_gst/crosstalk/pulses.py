@@ -18,7 +18,8 @@ from qiskit_gst.core.basis import Array, frozen
 # The share of the gate's time, and the H of the rotation exp(-iH) that is made in it.
 Segment: TypeAlias = tuple[float, Array]
 
-SMOOTH, ECHOED = "smooth", "echoed"
+# One steady rotation, either way round; and cross-resonance, with an echo or without.
+SMOOTH, REVERSED, ECHOED, DIRECT = "smooth", "reversed", "echoed", "direct"
 
 
 @cache
@@ -35,7 +36,7 @@ def ideal_unitary(gate: str) -> Array:
 
 def pulse_forms(gate: str | None) -> tuple[str, ...]:
     """Return the ways in which an entangler may be played. The counts choose among them."""
-    return (ECHOED, SMOOTH) if gate in ("ecr", "cx") else (SMOOTH,)
+    return (ECHOED, DIRECT, SMOOTH, REVERSED) if gate in ("ecr", "cx") else (SMOOTH,)
 
 
 @cache
@@ -43,14 +44,15 @@ def segments(gate: str, form: str) -> tuple[Segment, ...]:
     """Return the steady rotations that make up a gate, in time order."""
     if gate == "sx":
         return ((1.0, pi / 4 * pauli("X")),)
-    if form == SMOOTH:
+    if form in (SMOOTH, REVERSED):
         # Each entangler is its own inverse, and so a half turn about itself.
-        return ((1.0, pi / 2 * (np.eye(4) - ideal_unitary(gate))),)
+        return ((1.0, (pi if form == SMOOTH else -pi) / 2 * (np.eye(4) - ideal_unitary(gate))),)
     cross, flip = pi / 8 * pauli("XZ"), pi / 2 * pauli("IX")
     echo = ((0.5, cross), (0.0, flip), (0.5, -cross))
+    ecr = echo if form == ECHOED else ((1.0, 2 * cross), (0.0, flip))
     if gate == "ecr":
-        return echo
-    return (*echo, (0.0, flip), (0.0, -pi / 4 * (pauli("IZ") + pauli("XI"))))
+        return ecr
+    return (*ecr, (0.0, flip), (0.0, -pi / 4 * (pauli("IZ") + pauli("XI"))))
 
 
 def motion(gate: str, form: str, times: Array) -> Array:
