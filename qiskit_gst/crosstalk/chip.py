@@ -127,8 +127,10 @@ class Chip:
             tuple(Region(tuple(qubits), gate, ticks) for qubits, gate, ticks in value["regions"]),
             tuple(map(tuple, value["links"])),
             tuple(map(tuple, value["skipped"])),
-            *(value[k] for k in ("tick", "in_dt", "grid")),
-            places=tuple(map(tuple, value["places"])),
+            float(value["tick"]),
+            bool(value["in_dt"]),
+            int(value["grid"]),
+            tuple(map(tuple, value["places"])),
         )
 
 

@@ -13,7 +13,7 @@ from qiskit.quantum_info import Clifford
 from qiskit_gst.core.basis import Array
 from qiskit_gst.crosstalk.chip import Chip
 from qiskit_gst.crosstalk.rounds import entangler_layer
-from qiskit_gst.crosstalk.steps import Layers, Play
+from qiskit_gst.crosstalk.steps import DeviceLayer, Layers, Play
 from qiskit_gst.devices.native import standard_instructions
 
 DENSE = "dense"
@@ -52,7 +52,7 @@ def dense_plays(
         bits.setdefault(str(gate), []).append([*own, *(width + bit for bit in own)])
     places = {gate: np.array(own) for gate, own in bits.items()}
 
-    def rz(turns: Array) -> list:
+    def rz(turns: Array) -> list[DeviceLayer]:
         return layers.rz(dict(zip(chip.sx, turns[working].tolist(), strict=True)))
 
     for _ in range(count):
@@ -73,8 +73,8 @@ def dense_plays(
                 frame ^ np.concatenate([1 - middle, first ^ middle ^ last]),
                 0 * waiting,
             )
-            for gate, own in places.items():
-                frame[own] = frame[own] @ symplectic(gate) % 2
+            for gate, rows in places.items():
+                frame[rows] = frame[rows] @ symplectic(gate) % 2
         steps += [*rz(np.array([1, 2, 0])[axes]), tilt]
         x, z = frame.reshape(2, width)
         right = np.choose(axes, [z, x ^ z, x])

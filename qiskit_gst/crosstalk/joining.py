@@ -67,7 +67,7 @@ def joined(
             belief = sum(own.values(), prior)
             mean = solved(belief[:, :-1], belief[:, -1])
             change, means[qubit] = mean - means.get(qubit, 0), mean
-            moved = max(moved, change @ belief[:, :-1] @ change)
+            moved = max(moved, float(change @ belief[:, :-1] @ change))
         if moved < _SETTLED:
             break
     found = {}

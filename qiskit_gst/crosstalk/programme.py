@@ -88,7 +88,8 @@ class Programme:
     @cached_property
     def plays(self) -> list[Play]:
         """Every circuit, shuffled so that a drift does not pass for crosstalk."""
-        layers, rng, plays = Layers(self.chip), np.random.default_rng(self.seed), []
+        layers, rng = Layers(self.chip), np.random.default_rng(self.seed)
+        plays: list[Play] = []
         for number in range(len(self.rounds.pairs)):
             plays += self._pair_plays(layers, number)
         for number, watched in enumerate(self.rounds.spectators):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 from math import pi
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -96,7 +96,7 @@ def gauge_free(gate: str | None) -> tuple[bool, ...]:
 
 def rates_table(model: DeviceModel) -> pd.DataFrame:
     """Return ``CrosstalkEstimate.rates``."""
-    rows = []
+    rows: list[tuple[Any, ...]] = []
     for k, (region, fit) in enumerate(zip(model.chip.regions, model.fits, strict=True)):
         if not fit.wires:
             continue
@@ -114,7 +114,7 @@ def rates_table(model: DeviceModel) -> pd.DataFrame:
                 key = names[wire], gate, term
             else:
                 continue
-            std = np.linalg.norm(slopes @ root)
+            std = float(np.linalg.norm(slopes @ root))
             rows.append((*key, value, std, bool(fixed and std**2 < slopes @ vague @ slopes / 4)))
     for (k, qubit), (value, std) in model.spectators.items():
         region, term = model.chip.regions[k], f"H_Z on {qubit_names([qubit])}"

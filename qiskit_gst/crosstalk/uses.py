@@ -164,7 +164,9 @@ class ZErrors:
 
 def z_errors(model: DeviceModel, active: set[int]) -> ZErrors:
     """Return the Z errors, while all but the ``active`` qubits rest in 0."""
-    chip, idle, gates, ticks = model.chip, {}, {}, {}
+    chip, idle = model.chip, {}
+    gates: dict[Gate, dict[int, tuple[float, float]]] = {}
+    ticks: dict[Gate, int] = {}
     for qubit, (k, wire) in model.homes.items():
         theta = model.among(k, active, wire)
         idle[qubit] = float(theta[wire * pm.PER_QUBIT + pm.DETUNING]) * 1e6

@@ -125,7 +125,7 @@ class CrosstalkTomography(JobExperiment):
 
     def _resolve(self, backend: BackendV2 | None) -> None:
         self._depth()
-        earlier = vars(self).pop("_programme", None)
+        earlier = self.__dict__.pop("_programme", None)
         if backend is not None and self._programme == earlier:
             self._programme = earlier  # It may have chosen its circuits already.
 

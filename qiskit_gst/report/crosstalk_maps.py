@@ -1,6 +1,7 @@
 """Crosstalk drawn on the layout of the device."""
 
 from collections.abc import Callable, Mapping, Sequence
+from math import dist
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ def layout(view: CrosstalkView) -> dict[int, Array]:
     else:
         points = _spread_out(view)
     places = dict(zip(view.qubits, points, strict=True))
-    unit = np.median([np.linalg.norm(places[a] - places[b]) for a, b in view.links] or [1.0])
+    unit = np.median([dist(places[a], places[b]) for a, b in view.links] or [1.0])
     return {qubit: place / unit for qubit, place in places.items()}
 
 
@@ -100,9 +101,8 @@ class _Map:
             self.middle(qubits_of(n)) for n in view.regions.index[view.regions["status"] != "good"]
         ]
         if flagged:
-            axes.scatter(
-                *np.transpose(flagged), (0.3 * self.unit) ** 2, "k", marker="x", lw=1.2, zorder=7
-            )
+            x, y = np.transpose(flagged)
+            axes.scatter(x, y, s=(0.3 * self.unit) ** 2, c="k", marker="x", lw=1.2, zorder=7)
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
         axes.set_title(title, fontsize=TITLE)
         axes.set_axis_off()
@@ -158,9 +158,8 @@ class _Map:
                 "shrinkA": 0.25 * self.unit * (len(source) == 1),
                 "shrinkB": 0.25 * self.unit,
             }
-            self.axes.annotate(
-                "", self.places[row.victim], self.middle(source), arrowprops=style, zorder=5
-            )
+            head, tail = tuple(self.places[row.victim]), tuple(self.middle(source))
+            self.axes.annotate("", head, tail, arrowprops=style, zorder=5)
 
 
 def _zz(panel: _Map, view: CrosstalkView) -> None:

@@ -126,7 +126,9 @@ class CrosstalkSimulator(BackendV2):
             whole_number(chosen["shots"], "shots"),
             random_generator(chosen["seed_simulator"]),
         )
-        circuits = list(run_input) if isinstance(run_input, list | tuple) else [run_input]
+        circuits: list[Any] = (
+            list(run_input) if isinstance(run_input, list | tuple) else [run_input]
+        )
         for circuit in circuits:
             instance(circuit, QuantumCircuit, "Each circuit")
         timeline = Timeline(self._target)

@@ -116,7 +116,9 @@ def chosen_physics(target: Target, given: Mapping[str, Any], reported: bool) -> 
     t2 = {q: min(coherence(target, q)[1], 2 * t1[q]) for q in everyone} | by_qubit("t2", 1e-9)
     if long := [qubit for qubit, time in t2.items() if time > 2 * t1.get(qubit, inf)]:
         raise GSTError(f"t2 cannot be more than twice t1, as it is on qubit {long[0]}.")
-    readout = {q: (reported_error(target, "measure", (q,)),) * 2 for q in everyone}
+    readout: dict[int, tuple[float, ...]] = {
+        q: (reported_error(target, "measure", (q,)),) * 2 for q in everyone
+    }
     for qubit, value in read.each_qubit(given["readout_error"], "readout_error"):
         errors = _numbers(value, "readout_error", (1, 2), 0, 1)
         readout[qubit] = errors[0], errors[-1]

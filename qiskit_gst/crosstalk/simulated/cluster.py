@@ -79,7 +79,8 @@ class Cluster:
 
     def _pieces(self, events: tuple[Event, ...], length: int) -> Iterator[Array | Action]:
         """Yield unitaries and channels in time order."""
-        pulses, instants = [], {}
+        pulses = []
+        instants: dict[float, list[Array]] = {}
         for event in events:
             own = event.qubits[0] in self._z
             if event.start == event.end:
@@ -128,21 +129,20 @@ class Cluster:
                 total += rate * self._wide(pauli_matrix(label), event.qubits)
         for victim, angles in self._physics.fields.get(key, {}).items():
             if victim in self._z:
-                turn = sum(
-                    a / 2 * pauli_matrix(axis) for a, axis in zip(angles, "XYZ", strict=True)
-                )
+                turn = np.tensordot(angles, [pauli_matrix(axis) / 2 for axis in "XYZ"], 1)
                 total += self._wide(turn, (victim,))
         return total
 
     def _wide(self, operator: Array, qubits: Qubits) -> Array:
         """Return an operator on some of the qubits as one on all."""
         states, places = np.arange(self._size), [self._qubits.index(qubit) for qubit in qubits]
-        inner = sum((states >> place & 1) << k for k, place in enumerate(places))
+        inner = (states[:, None] >> places & 1) @ (1 << np.arange(len(places)))
         outer = states & ~sum(1 << place for place in places)
         return operator[np.ix_(inner, inner)] * (outer[:, None] == outer)
 
     def _decay(self, playing: list[Event], length: float) -> list[Action]:
-        physics, seconds, found = self._physics, length * _PICO, []
+        physics, seconds = self._physics, length * _PICO
+        found: list[Action] = []
         if any(qubit in physics.t1 or qubit in physics.t2 for qubit in self._qubits):
             mask, losses = np.ones((1, 1)), []
             for qubit in self._qubits:

@@ -38,7 +38,8 @@ class Simulation:
         self._physics, self._most = physics, most
         self.dropped: set[Qubits] = set()
         self.distributions: list[Distribution] = [[] for _ in circuits]
-        alike, members = defaultdict(list), defaultdict(list)
+        alike = defaultdict(list)
+        members: dict[_Group, list[int]] = defaultdict(list)
         for k, moments in enumerate(circuits):
             alike[frozenset().union(*(moment.drives for moment in set(moments)))].append(k)
         for drives, own in alike.items():
@@ -66,7 +67,8 @@ class Simulation:
                 f"A circuit's gates join more than {self._most} qubits, and the simulator holds "
                 "their whole density matrix. Raise max_cluster, or simulate a smaller circuit."
             )
-        entangled, shifts = dict(home), defaultdict(float)
+        entangled = dict(home)
+        shifts: dict[int, float] = defaultdict(float)
         links = sorted(physics.zz, key=lambda p: (not driven.issuperset(p), -abs(physics.zz[p])))
         for pair in links:
             if physics.zz[pair] and moving.issuperset(pair):

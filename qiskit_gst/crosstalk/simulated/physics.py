@@ -28,7 +28,7 @@ class Event(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Moment:
-    """The gates between two barriers that span the whole circuit, and the picoseconds they take."""
+    """The gates between two barriers across all the used qubits, and the picoseconds they take."""
 
     events: tuple[Event, ...]
     length: int

@@ -33,6 +33,10 @@ class Timeline:
         measured: dict[int, int] = {}
         read: set[int] = set()
 
+        @cache
+        def used() -> int:
+            return len({bit for instruction in circuit.data for bit in instruction.qubits})
+
         def close() -> None:
             # Turns about Z at the start are kept apart, so that the pulses after them recur.
             parts = (turns, 0), (events, max(clocks.values(), default=0))
@@ -47,7 +51,7 @@ class Timeline:
                 if qubit not in read:
                     clocks[qubit] = clocks.get(qubit, 0) + self._length(delay.unit, delay.duration)
                 continue
-            if name == "barrier" and len(bits) == len(places):
+            if name == "barrier" and (len(bits) == len(places) or len(bits) == used()):
                 close()
                 continue
             qubits = tuple(places[bit] for bit in bits)
