@@ -170,8 +170,8 @@ def _expectations(
     for wire, qubit in enumerate(qubits):
         bit, (low, high) = model.chip.clbits[qubit], model.levels(qubit)
         z = (low + high - 2 * (np.arange(4) >> wire & 1)) / (high - low)
-        values.append(np.array([1 - 2 * int(right[bit]) for _, right in counts])[:, None] * z)
-        paulis.append(np.array(["IXYZ".index(axes[bit]) << 2 * wire for axes, _ in counts]))
+        values.append(np.array([1 - 2 * int(right[bit]) for *_, right in counts])[:, None] * z)
+        paulis.append(np.array(["IXYZ".index(axes[bit]) << 2 * wire for _, axes, _ in counts]))
     if len(qubits) == 2:
         values.append(values[0] * values[1])
         paulis.append(paulis[0] + paulis[1])

@@ -55,7 +55,7 @@ def dense_plays(
     def rz(turns: Array) -> list[DeviceLayer]:
         return layers.rz(dict(zip(chip.sx, turns[working].tolist(), strict=True)))
 
-    for _ in range(count):
+    for index in range(count):
         axes = rng.integers(3, size=width)
         tilt = layers.sx(qubit for qubit in chip.sx if axes[chip.clbits[qubit]] < 2)
         steps, frame, waiting = [tilt], np.zeros(2 * width, dtype=int), 1 * (axes == 0)
@@ -79,4 +79,4 @@ def dense_plays(
         x, z = frame.reshape(2, width)
         right = np.choose(axes, [z, x ^ z, x])
         label = ["".join("XYZ"[axis] for axis in axes), "".join(map(str, right))]
-        yield Play([DENSE, number, cycles, *label], steps)
+        yield Play([DENSE, number, cycles, index, *label], steps)

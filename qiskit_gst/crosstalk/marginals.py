@@ -39,8 +39,8 @@ class Marginals:
         pairs: For each round, the counts of each circuit by region and outcome. Only shots in
             which the region's neighbours read 0 are kept.
         spectators: For each round, the counts of each circuit by spectator and outcome.
-        dense: For each layer, the counts of each circuit, named by its cycles, axes and right
-            outcome, by block and outcome. The reference circuits are in every layer.
+        dense: For each layer, the counts of each circuit, named by its cycles, number, axes
+            and right outcome, by block and outcome. The reference circuits are in each layer.
         circuits: The number of circuits with counts.
         shots: Their shots in all.
     """
