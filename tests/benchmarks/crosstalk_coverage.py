@@ -5,10 +5,19 @@ python -m tests.benchmarks.crosstalk_coverage [SCENARIO ...] [--devices 2] [--ru
 
 import argparse
 import time
+from itertools import product
 
 import numpy as np
+from qiskit import QuantumCircuit
 
-from tests.crosstalk.planted import TEE, Described, Planted, programme_for, random_physics
+from tests.crosstalk.planted import (
+    TEE,
+    Described,
+    Planted,
+    programme_for,
+    random_physics,
+    twirled_fidelities,
+)
 
 SCENARIOS = {
     "clean": ("cz", {}),
@@ -23,14 +32,23 @@ SCENARIOS = {
 def study(name, devices, runs):
     gate, options = SCENARIOS[name]
     programme, start = programme_for(Described(TEE, gate)), time.process_time()
+    gates, layer = [(gate, (0, 1)), (gate, (3, 4)), ("sx", (2,))], QuantumCircuit(5)
+    for instruction, qubits in gates:
+        getattr(layer, instruction)(*qubits)
+    paulis = ["".join(p) for p in product("IXYZ", repeat=5) if p.count("I") in (3, 4)]
     errors, rejected, with_findings = {}, 0, 0
     for device in range(devices):
         physics = random_physics(programme.chip, np.random.default_rng(device), **options)
         planted = Planted(programme, physics)
+        exact = twirled_fidelities(physics, programme.chip, gates, paulis)
         for run in range(runs):
             estimate = planted.estimate([device, run])
             for kind, rows in planted.errors(estimate).items():
                 errors.setdefault(kind, []).extend(rows)
+            found = estimate.pauli_fidelities(layer, paulis)
+            errors.setdefault("layer fidelity", []).extend(
+                found.to_numpy() - np.c_[exact, 0 * exact]
+            )
             rejected += estimate.goodness_of_fit.rejected
             with_findings += not estimate.findings.empty
     print(

@@ -4,7 +4,10 @@ python -m tests.benchmarks.crosstalk_device [SIZE ...] [--report PAGE.html] [--p
 
 The counts come from the engine of CrosstalkSimulator, which shares no numerics with the fit. It
 has FakeFez's reported T1, T2, gate and readout errors, and follows the density matrix of each
-group of qubits that a gate or a planted ZZ joins.
+group of qubits that a gate or a planted ZZ joins, up to six.
+
+The picture in the manual is made by:
+python -m tests.benchmarks.crosstalk_device 156 --picture docs/images/crosstalk.png
 """
 
 import argparse
