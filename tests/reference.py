@@ -1,4 +1,4 @@
-"""The reference count files, and the best 2ΔlogL of the TP model known from elsewhere."""
+"""The reference count files, and the 2ΔlogL that a TP fit should reach."""
 
 from qiskit_gst import read_dataset
 
@@ -6,6 +6,7 @@ from qiskit_gst import read_dataset
 FILES = {
     "ion-2015-03-30": ("hardware", 5040.34, 4626),
     "ion-2015-02-09": ("hardware", 4201.32, 3090),
+    # This value is our own. The published one is 23312.7.
     "ion-2014-12-02": ("hardware", 23101.12, 2891),
     "ion-2016-xy": ("hardware", 2390.51, 2328),
     "transmon-xz": ("hardware", 4006.49, 531),

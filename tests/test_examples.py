@@ -36,6 +36,15 @@ def compensate(before, after, **_):
     assert "coherent" not in set(after.findings.kind)
 
 
+def crosstalk(estimate, noise, **_):
+    planted = {"zz": 80e3, "drive_z": 6e-3, "spectator_z": -15e-3}
+    found = estimate.findings.set_index("kind")
+    assert sorted(found.index) == sorted(planted)
+    for kind, value in planted.items():
+        assert abs(found["value"][kind] - value) < 4 * found["std"][kind] < abs(value) / 2
+    assert 1 < noise.inverse().gamma() < 1.02
+
+
 def noise_model(ones, **_):
     assert ones["twin"] == pytest.approx(ones["device"], abs=0.015)
 

@@ -143,8 +143,13 @@ def test_the_comparison_table(setting):
         compare_models([fits[0], fit(dataset + dataset, target)])
 
 
-def test_true_small_models_pass_and_wrong_ones_fail():
-    assert studies.rejections("xy", 32, 20, "CPTP", "depolarizing", rotation=0) <= 4
+@pytest.mark.slow
+def test_a_true_small_model_is_rejected_one_time_in_twenty():
+    # At 5%, 200 experiments give 10 ± 3.
+    assert 2 <= studies.rejections("xy", 32, 200, "CPTP", "depolarizing", rotation=0) <= 18
+
+
+def test_a_wrong_small_model_is_rejected():
     assert studies.rejections("xy", 32, 5, "CPTP", "depolarizing", rotation=0.01) == 5
 
 

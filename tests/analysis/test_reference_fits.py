@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from qiskit.quantum_info import Choi
 
-from qiskit_gst import fit
+from qiskit_gst import fit, read_dataset
 from tests.reference import FILES, NESTED, read_reference
 
 pytestmark = pytest.mark.filterwarnings("ignore:No Markovian gate set")
@@ -18,13 +18,16 @@ PUBLISHED = {
 }
 
 
-@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k == "qcmet-2q")) for k in FILES]
+)
 def test_the_tp_fit_reaches_the_best_known_likelihood(reference_data, name):
     estimate = fit(read_reference(reference_data, name), model="TP")
     _, best, dof = FILES[name]
     test = estimate.goodness_of_fit
     assert estimate.converged
-    assert estimate.two_delta_logl < best + 1
+    # That file has many local maxima, over a range of 1%, and rounding decides among them.
+    assert estimate.two_delta_logl < (1.005 * best if name == "qcmet-2q" else best + 1)
     assert test.dof == dof
     assert test.n_sigma == pytest.approx((estimate.two_delta_logl - dof) / np.sqrt(2 * dof))
 
@@ -44,16 +47,24 @@ def test_published_infidelities_and_diamond_distances(reference_data, name):
     for column, values in zip(
         ("process_infidelity", "diamond_distance"), PUBLISHED[name], strict=True
     ):
-        np.testing.assert_allclose(tp[column], values, rtol=0.05)
+        np.testing.assert_allclose(tp[column], values, rtol=0.005)
         allowed = np.maximum(0.25 * np.array(values), 2 * default[f"{column}_std"])
         assert ((default[column] - values).abs() < allowed).all()
 
 
 def test_published_angles_and_intervals(reference_data):
     estimate = fit(read_reference(reference_data, "ion-2016-xy"), model="TP")
-    bounds = estimate.interval("rotation_angle").loc[["Gx", "Gy"]]
+    # The published intervals assume the model.
+    bounds = estimate.with_error_bars("model").interval("rotation_angle").loc[["Gx", "Gy"]]
     np.testing.assert_allclose(bounds.mean(axis=1) - np.pi / 2, [6.40e-5, 2.73e-5], atol=1e-5)
-    np.testing.assert_allclose((bounds.upper - bounds.lower) / 2, [4.89e-5, 3.54e-5], rtol=0.25)
+    np.testing.assert_allclose((bounds.upper - bounds.lower) / 2, [4.89e-5, 3.54e-5], rtol=0.05)
+
+
+def test_published_infidelities_of_a_transmon(reference_data):
+    # Ware et al., arXiv:1803.01818: Gi, Gx, Gy.
+    found = fit(read_dataset(reference_data / "hardware" / "bbn-1.txt"), model="TP").metrics
+    published = [8.637e-3, 7.785e-3, 8.063e-3]
+    np.testing.assert_allclose(found.average_gate_infidelity, published, rtol=0.005)
 
 
 def test_a_fixed_virtual_z(reference_data):
@@ -65,6 +76,7 @@ def test_a_fixed_virtual_z(reference_data):
     assert estimate.state_fidelity().n > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ion-2015-03-30", "transmon-xz", "bench-2q"])
 def test_a_smaller_model_never_fits_better(reference_data, name):
     dataset = read_reference(reference_data, name)
