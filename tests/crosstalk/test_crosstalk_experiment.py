@@ -100,11 +100,8 @@ def test_one_pair_agrees_with_the_dense_fit():
     first, second = (
         d.analysis_results("EPG_cz", dataframe=True)["value"].item() for d in (ours, dense)
     )
-    print("EPG", first, second)
     assert abs(first.n - second.n) < 3 * np.hypot(first.s, second.s) < 0.3 * first.n
     rate = ours.artifacts("crosstalk_estimate").data.rates.loc["Q0_Q1", "cz", "H_ZZ"]
     knob = dense.artifacts("gst_estimate").data.calibration.loc["cz", "conditional_phase"]
-    print("Conditional phase", -4 * rate["value"], 4 * rate["std"], knob["value"], knob["std"])
-    assert (
-        abs(4 * rate["value"] + knob["value"]) < 3 * np.hypot(4 * rate["std"], knob["std"]) < 5e-3
-    )
+    bar = np.hypot(4 * rate["std"], knob["std"])
+    assert abs(4 * rate["value"] + knob["value"]) < 3 * bar < abs(knob["value"]) / 3
