@@ -195,7 +195,9 @@ def _are_fractions(records: Sequence[CellRow], mark: str | None) -> bool:
             if "total" not in header.roles or max(values, default=2) > 1:
                 return False
             split |= any(value % 1 for value in values)
-            whole &= len(values) > 1 and sum(values) <= 1
+            # Without the ground state's column, 0 and 1 may be the counts of rare outcomes.
+            ground = any(not outcome.strip("0") for outcome in header.counts)
+            whole &= ground and len(values) > 1 and sum(values) <= 1
             most = max(most, _value(_cell(record, "total"), mark))
     except GSTError:
         return False

@@ -58,7 +58,7 @@ def is_first_left(
     # I_0 may be anyone's name for an idle, but Iz:0 is pyGSTi's.
     theirs += [k for k in names if is_pygsti_instrument(k) and (":" in k or is_instrument_name(k))]
     others = sorted(set(names) - set(theirs))
-    gates = [name for name in theirs if name.startswith(("G", "[G"))]
+    gates = [name for name in theirs if name.startswith(("G", "[G")) or ":" in name]
     # To reverse the qubits is to know their order.
     if gates and has_bit_order(outcomes) and not corrections.reverse:
         if others:

@@ -54,6 +54,7 @@ def test_a_rounded_fraction_gives_the_count_that_it_came_from(read):
 def test_certain_outcomes_beside_shots_are_fractions_too(read):
     assert read("circuit,0,1,shots\n{},1,0,50\nx,0,1,50\n").counts.tolist() == [[50, 0], [0, 50]]
     assert read("circuit,1,shots\n{},1,50\nrz,0,50\n").counts.tolist() == [[49, 1], [50, 0]]
+    assert read("circuit,01,10,11,shots\n{},1,0,0,50\n").counts.sum(axis=0)[0] == 49
 
 
 @pytest.mark.parametrize(
@@ -74,6 +75,7 @@ def test_certain_outcomes_beside_shots_are_fractions_too(read):
             {"bit_order": "pygsti"},
             [1, 3, 2, 4],
         ),
+        ("circuit,01,10\nIz:0 x_0,2,3\n", "bit_order", {"bit_order": "qiskit"}, [0, 2, 3, 0]),
         ("circuit,01,10\nGxpi:0 X90,2,3\n", "bit_order", {"bit_order": "qiskit"}, [0, 2, 3, 0]),
         ("circuit,01,10\nGxpi:0 cz,2,3\n", "bit_order", {"reverse_qubits": True}, [0, 3, 2, 0]),
         ("circuit,counts\nGx:0,{'01': 2}\n", "ambiguous", {"bit_order": "qiskit"}, [0, 2, 0, 0]),
