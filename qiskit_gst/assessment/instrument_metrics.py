@@ -86,7 +86,7 @@ class _Ideal:
             for root, choi in zip(self._roots, basis.transfer_to_choi(own), strict=True)
         )
         infidelity = 1 - sum(np.sqrt(values.clip(0)).sum() for values in overlaps) ** 2
-        figures = {"process_infidelity": infidelity}
+        figures: dict[str, float] = {"process_infidelity": infidelity}
         kept = np.sum(self._outputs * own[:, :, 0], axis=1) / np.sqrt(d)
         fidelities = kept / np.maximum(own[:, 0, 0], 1e-300)
         if self._results == [""]:

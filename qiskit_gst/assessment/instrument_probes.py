@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
+from functools import partial
 from heapq import heappop, heappush
 
 import numpy as np
@@ -25,11 +26,13 @@ def probe_figures(
     layout: Layout, elements: Array, error_bars: ErrorBars, name: str
 ) -> dict[str, tuple[float, float]]:
     """Return each figure with its error bar. One whose input the gates cannot make is NaN."""
-    probes = defaultdict(list)
-    for figure, *probe in (*_result_probes(layout, name), *_reset_probes(layout, name)):
-        probes[figure].append(probe)
-    figures = dict.fromkeys(probes, (np.nan, np.nan))
-    known = {k: own for k, own in probes.items() if all(word is not None for word, _ in own)}
+    probes = [*_result_probes(layout, name), *_reset_probes(layout, name)]
+    figures = {figure: (np.nan, np.nan) for figure, _, _ in probes}
+    lacking = {figure for figure, word, _ in probes if word is None}
+    known = defaultdict(list)
+    for figure, word, counted in probes:
+        if word is not None and figure not in lacking:
+            known[figure].append((word, counted))
     if not known:
         return figures
     words = list(dict.fromkeys(word for own in known.values() for word, _ in own))
@@ -58,7 +61,8 @@ def preparing_word(layout: Layout, effect: Array) -> Word | None:
 
     They are as few as can be, where fixed gates only break ties.
     """
-    gates, seen = layout.target.gates, set()
+    gates = layout.target.gates
+    seen: set[bytes] = set()
     start = next(iter(layout.target.preparations.values()))
     waiting: list[tuple[int, int, Word, Array]] = [(0, 0, (), start)]
     while waiting and len(seen) < _MOST_STATES:
@@ -84,9 +88,17 @@ def _result_probes(layout: Layout, name: str) -> Iterator[_Probe]:
         for figure, result, wanted in (("p1_given_0", zero, False), ("p0_given_1", one, True)):
             word = preparing_word(layout, np.sqrt(layout.dimension) * maps[result][0])
             once = None if word is None else (*word, name)
-            yield figure, once, lambda r, ones=reads_one, bit=wanted: (r[1] in ones) != bit
+            yield figure, once, partial(_reads, 1, reads_one, not wanted)
             again = (*once, name) if once and twice else None
-            yield "repeat_error", again, lambda r, ones=reads_one: (r[1] in ones) != (r[2] in ones)
+            yield "repeat_error", again, partial(_disagree, reads_one)
+
+
+def _reads(place: int, ones: set[str], bit: bool, results: list[str]) -> bool:
+    return (results[place] in ones) == bit
+
+
+def _disagree(ones: set[str], results: list[str]) -> bool:
+    return (results[1] in ones) != (results[2] in ones)
 
 
 def _binary_questions(
@@ -117,4 +129,4 @@ def _reset_probes(layout: Layout, name: str) -> Iterator[_Probe]:
             for figure, effect in (("p1_after_0", zero), ("p1_after_1", one)):
                 word = preparing_word(layout, effect)
                 circuit = None if word is None else (*word, name)
-                yield figure, circuit, lambda r, ones=ones: r[0] in ones
+                yield figure, circuit, partial(_reads, 0, ones, True)

@@ -52,7 +52,7 @@ class GateSet(Serializable):
             form = f"0{self.num_qubits}b" if self.num_qubits else "d"
             measurements = {"M": {format(k, form): level for k, level in enumerate(levels)}}
         self._instruments = {
-            name: _arrays(maps, f"the results of {name!r}", first)
+            name: operations.real_arrays(maps, f"the results of {name!r}", first)
             for name, maps in gates.items()
             if isinstance(maps, Mapping)
         }
@@ -60,10 +60,10 @@ class GateSet(Serializable):
             if any(result.split() != [result] for result in maps):
                 raise GSTError(f"The results of {name!r} may hold no spaces: {listing(maps)}.")
         sums = {name: sum(b[k] for k in sorted(b)) for name, b in self._instruments.items()}
-        self._gates = _arrays({**gates, **sums}, "gates", first)
-        self._preparations = _arrays(preparations, "preparations", first[:1])
+        self._gates = operations.real_arrays({**gates, **sums}, "gates", first)
+        self._preparations = operations.real_arrays(preparations, "preparations", first[:1])
         self._measurements = {
-            name: _arrays(effects, f"the effects of {name!r}", first[:1])
+            name: operations.real_arrays(effects, f"the effects of {name!r}", first[:1])
             for name, effects in operations.named(measurements, "measurements").items()
         }
         names = [*self._gates, *self._preparations, *self._measurements]
@@ -92,7 +92,7 @@ class GateSet(Serializable):
         """
         items = operations.named(gates, "gates").items()
         transfers = {name: operations.gate_maps(name, gate) for name, gate in items}
-        return cls(transfers, *_spam_vectors(preparations, measurements))
+        return cls(transfers, *operations.spam_vectors(preparations, measurements))
 
     @classmethod
     def from_channels(
@@ -105,7 +105,7 @@ class GateSet(Serializable):
         """Like :meth:`ideal`, but a gate or result may be any ``qiskit.quantum_info`` channel."""
         items = operations.named(gates, "gates").items()
         transfers = {name: operations.gate_maps(name, gate, noisy=True) for name, gate in items}
-        return cls(transfers, *_spam_vectors(preparations, measurements))
+        return cls(transfers, *operations.spam_vectors(preparations, measurements))
 
     @classmethod
     def from_noise_model(
@@ -198,7 +198,9 @@ class GateSet(Serializable):
     def transform(self, matrix: Any) -> "GateSet":
         """Return the same physics in another gauge: G → M G M⁻¹, ρ → M ρ and E → E M⁻¹."""
         size = self._dimension**2
-        forward = _arrays({"M": matrix}, "the gauge transformation", (size, size))["M"]
+        forward = operations.real_arrays({"M": matrix}, "the gauge transformation", (size, size))[
+            "M"
+        ]
         if np.linalg.matrix_rank(forward) < size:
             raise GSTError("A gauge transformation must be invertible.")
         inverse = np.linalg.inv(forward)
@@ -399,45 +401,3 @@ def _reordered(value: Any, order: Any) -> Any:
 
 def _pick(values: Mapping[str, Any], name: str | None, what: str) -> Any:
     return next(iter(values.values())) if name is None else values[one_of(name, values, what)]
-
-
-def _arrays(values: Any, what: str, shape: tuple[int, ...]) -> dict[str, Array]:
-    arrays = {}
-    for name, value in operations.named(values, what).items():
-        array = np.asarray(value.data if isinstance(value, PTM) else value)
-        if array.shape != shape:
-            raise GSTError(
-                f"{name!r} in {what} has the wrong width: its shape is {array.shape}, where "
-                f"dimension {isqrt(shape[0])} needs {shape}. Every gate acts on all the qubits."
-            )
-        if array.dtype.kind not in "iufc" or not np.isfinite(array).all():
-            raise GSTError(f"{name!r} in {what} must hold finite numbers.")
-        if np.abs(array.imag).max() > 1e-9:
-            raise GSTError(f"{name!r} in {what} must be real. For unitaries, use GateSet.ideal.")
-        arrays[name] = basis.sealed(np.asarray(array.real, dtype=float))
-    return arrays
-
-
-def _spam_vectors(preparations: Any, measurements: Any) -> tuple[Any, Any]:
-    if preparations is not None:
-        preparations = {
-            name: operations.hermitian_vector(f"Preparation {name!r}", state)
-            for name, state in operations.named(preparations, "preparations").items()
-        }
-        for name, state in preparations.items():
-            if not np.isclose(np.trace(basis.to_operator(state)), 1, atol=1e-6):
-                raise GSTError(f"Preparation {name!r} is not normalised.")
-    if measurements is not None:
-        measurements = {
-            name: {
-                outcome: operations.hermitian_vector(f"Effect {outcome!r} of {name!r}", effect)
-                for outcome, effect in operations.named(effects, f"measurement {name!r}").items()
-            }
-            for name, effects in operations.named(measurements, "measurements").items()
-        }
-        for name, effects in measurements.items():
-            shapes = {effect.shape for effect in effects.values()}
-            total = basis.to_operator(np.sum([*effects.values()], 0)) if len(shapes) == 1 else None
-            if total is None or not np.allclose(total, np.eye(len(total)), atol=1e-6):
-                raise GSTError(f"The effects of {name!r} do not add up to the identity.")
-    return preparations, measurements

@@ -1,6 +1,7 @@
 """Conversion of users' gates, states and effects to arrays in the Hilbert-Schmidt basis."""
 
 from collections.abc import Mapping
+from math import isqrt
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,7 +9,15 @@ from qiskit.circuit import Instruction, QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import PTM, Choi, DensityMatrix, Operator, SuperOp
 
-from qiskit_gst.core.basis import Array, choi_to_transfer, dagger, to_vector, unitary_to_transfer
+from qiskit_gst.core.basis import (
+    Array,
+    choi_to_transfer,
+    dagger,
+    sealed,
+    to_operator,
+    to_vector,
+    unitary_to_transfer,
+)
 from qiskit_gst.core.instruments import COLLAPSES, WiredOperation, collapse_kind, flat_steps
 from qiskit_gst.exceptions import GSTError, warn
 
@@ -167,6 +176,50 @@ def hermitian_vector(name: str, operator: Any) -> Array:
     if not np.allclose(matrix, dagger(matrix), rtol=0, atol=_TOLERANCE):
         raise GSTError(f"{name} is not Hermitian.")
     return to_vector(matrix)
+
+
+def real_arrays(values: Any, what: str, shape: tuple[int, ...]) -> dict[str, Array]:
+    """Return sealed copies of named arrays, if they are real, finite and of this shape."""
+    arrays = {}
+    for name, value in named(values, what).items():
+        array = np.asarray(value.data if isinstance(value, PTM) else value)
+        if array.shape != shape:
+            raise GSTError(
+                f"{name!r} in {what} has the wrong width: its shape is {array.shape}, where "
+                f"dimension {isqrt(shape[0])} needs {shape}. Every gate acts on all the qubits."
+            )
+        if array.dtype.kind not in "iufc" or not np.isfinite(array).all():
+            raise GSTError(f"{name!r} in {what} must hold finite numbers.")
+        if np.abs(array.imag).max() > 1e-9:
+            raise GSTError(f"{name!r} in {what} must be real. For unitaries, use GateSet.ideal.")
+        arrays[name] = sealed(np.asarray(array.real, dtype=float))
+    return arrays
+
+
+def spam_vectors(preparations: Any, measurements: Any) -> tuple[Any, Any]:
+    """Return the vectors of named states and effects. None stays None."""
+    if preparations is not None:
+        preparations = {
+            name: hermitian_vector(f"Preparation {name!r}", state)
+            for name, state in named(preparations, "preparations").items()
+        }
+        for name, state in preparations.items():
+            if not np.isclose(np.trace(to_operator(state)), 1, atol=1e-6):
+                raise GSTError(f"Preparation {name!r} is not normalised.")
+    if measurements is not None:
+        measurements = {
+            name: {
+                outcome: hermitian_vector(f"Effect {outcome!r} of {name!r}", effect)
+                for outcome, effect in named(effects, f"measurement {name!r}").items()
+            }
+            for name, effects in named(measurements, "measurements").items()
+        }
+        for name, effects in measurements.items():
+            shapes = {effect.shape for effect in effects.values()}
+            total = to_operator(np.sum([*effects.values()], 0)) if len(shapes) == 1 else None
+            if total is None or not np.allclose(total, np.eye(len(total)), atol=1e-6):
+                raise GSTError(f"The effects of {name!r} do not add up to the identity.")
+    return preparations, measurements
 
 
 def _check_size(name: str, gate: Any) -> None:

@@ -186,13 +186,12 @@ class Optimization:
         self._age += 1
         rebuild = (not trusted and self._age > 1) or self._age > self._settings.matrix_age
         if rebuild or self._reduced is None:
-            self._reduce(parameters, rebuild)
-            self._age = 0
-        elif not whole:
+            self._reduced, self._age = self._reduce(parameters, rebuild), 0
+        elif not whole and self.matrix is not None:
             self._turned = self._latest_turn @ self._turned
             if np.abs(self._turned - np.eye(len(self._turned))).max() > _GAUGE_REACH:
                 self.matrix = transformed_curvature(space.layout, self.matrix, self._turned)
-                self._reduce(parameters, False)
+                self._reduced = self._reduce(parameters, False)
         if not whole:
             self._damping = (
                 max(self._damping / 3, 0.1) if trusted else min(10 * self._damping, _GAUGE_DAMPING)
@@ -217,13 +216,13 @@ class Optimization:
         gradient, longest = self._evaluate(parameters)[1](), np.inf if space.is_custom else 0.5
         return Chart(gradient, self._sprung(hessian), move, reach=longest)
 
-    def _reduce(self, parameters: Array, rebuild: bool) -> None:
-        """Take the matrix over the parameters, with a spring on the gauge that is not followed."""
+    def _reduce(self, parameters: Array, rebuild: bool) -> Array:
+        """Return the matrix over the parameters, with springs on the gauge."""
         hessian = self._hessian(parameters, rebuild)
         self._turned = np.eye(self.space.layout.width)
         if not self._settings.whole_slice:
             hessian = stiffened(hessian, gauge_springs(self.space, parameters))
-        self._reduced = hessian.astype(float)
+        return hessian.astype(float)
 
     @cached_property
     def _loose(self) -> Array:

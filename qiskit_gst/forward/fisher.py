@@ -211,7 +211,8 @@ def _jacobian_batches(
         for start, stop in pairwise(edges):
             if repeated[base[start]]:
                 own = slice(start, stop)
-                powers.add(*table.bases[base[start]], leaving[own], entering[own], d_gates[own])
+                germ, power = table.bases[base[start]]
+                powers.add(germ, power, leaving[own], entering[own], d_gates[own])
         yield circuits, rows
 
 

@@ -31,6 +31,7 @@ class PowerDerivatives:
         self._gates, self._free = gates, free
         self._germ: Letters = ()
         self._used: list[int] = []
+        self._earlier = self._later = self._powers = gates[-1:]
         self._known: dict[int, tuple[Array, Array]] = {}
 
     def add(self, germ: Letters, power: int, effects: Array, states: Array, out: Array) -> None:
