@@ -174,7 +174,7 @@ class LeakyDerived(Derived):
 
     def leakage(self) -> pd.DataFrame:
         """Return the table of leakage and seepage."""
-        spread = self.spread if self.support.has_shots else None
+        spread = None if self.support.missing else self.spread
         table = leakage_table(self.leaky, self.level_error_bars, spread)
         table.attrs["model"] = "incoherent" if self.leaky.model.phases is None else "coherent"
         table.attrs["assumption"] = assumption_text(self.leaky)

@@ -74,7 +74,7 @@ class Levels:
     @cached_property
     def embed(self) -> Array:
         """The isometry from the qubits' Pauli vectors to these coordinates."""
-        inside = reduce(np.kron, [_KETS[:, :2]] * self.qubits)
+        inside = self.on(0, _KETS[:, :2], _KETS[:, :2])
         return self.vector(inside @ basis.operator_basis(2**self.qubits) @ inside.T).T
 
     @cached_property

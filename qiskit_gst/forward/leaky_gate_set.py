@@ -95,7 +95,7 @@ def _rates(given: Any, what: str, gate_set: GateSet, most: float) -> dict[str, l
 def _numbers(given: Any, what: str, gate_set: GateSet, kind: type) -> dict[str, Any]:
     values = _by_gate(given, gate_set)
     for value in values.values():
-        if not (isinstance(value, kind) and np.isfinite(complex(value))):  # type: ignore[arg-type]
+        if not (isinstance(value, kind) and np.isfinite(np.asarray(value, complex))):
             raise GSTError(
                 f"{what} must be a finite {kind.__name__.lower()} number, not {value!r}."
             )

@@ -30,7 +30,7 @@ Metric = Callable[[Array, Array], tuple[float, Array]]
 def leakage_table(fit: LeakyFit, error_bars: ErrorBars, spread: Spread | None) -> pd.DataFrame:
     """Return L1 and L2 of each gate and, on a pair, of each of its qubits.
 
-    Without ``spread`` there are no shots, and nothing is marked as determined.
+    Without ``spread`` the counts support no finding, and nothing is marked as determined.
     """
     layout, elements = fit.model.layout, fit.elements
     levels, free = layout.levels, list(layout.inner.free_gates)
@@ -39,7 +39,7 @@ def leakage_table(fit: LeakyFit, error_bars: ErrorBars, spread: Spread | None) -
     for qubit in (None, *range(levels.qubits)) if levels.qubits > 1 else (None,):
         end = "" if qubit is None else f"_{qubit}"
         readings = fit.readings if qubit is None else [fit.readings[qubit]]
-        known = UNKNOWN not in readings and not is_ambiguous(fit)
+        known = spread is not None and UNKNOWN not in readings and not is_ambiguous(fit)
         for name, slope in (("leakage", levels.leakage(qubit)), ("seepage", levels.seepage(qubit))):
             slopes = layout.gate_functionals(slope)
             values = slopes @ elements

@@ -9,9 +9,11 @@ from qiskit_gst.core.basis import Array
 from qiskit_gst.core.readings import Reading
 from qiskit_gst.estimation.fitter import Fitter
 from qiskit_gst.estimation.gauge import GaugeFixer
+from qiskit_gst.estimation.linear import Inversion, SpanError
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.estimation.quasi_newton import Solution, factorize
 from qiskit_gst.estimation.search import error_floor
+from qiskit_gst.exceptions import GSTError
 from qiskit_gst.forward.level_layout import LevelLayout
 from qiskit_gst.leakage.model import CPTP, TP, LeakyFit, LeakyModel, moved_inside
 from qiskit_gst.leakage.posterior import Posterior, Prior, barrier_curvature, last_mu
@@ -39,7 +41,7 @@ def fit_incoherent(
     qubits: Model,
     readings: Sequence[Reading],
     *,
-    complete: bool,
+    inversion: Inversion | GSTError,
     start: Array | None = None,
 ) -> LeakyFit:
     """Fit the model. CPTP goes first, since a rare outcome is soon predicted below zero without it.
@@ -49,11 +51,21 @@ def fit_incoherent(
         merged: The same on the qubits' layout, with each 2 counted as a 1.
         qubits: The model of the qubits' part.
         readings: How each leaked qubit reads.
-        complete: Whether the circuits determine a TP gate set. If not, none is fitted.
+        inversion: Linear GST of ``merged``, or why there is none. Then no TP model is fitted.
         start: A first guess at the qubits' elements.
     """
-    found: list[tuple[Posterior, LeakyModel, Solution]] = []
-    for model, parameters, depth in _starts(problem, merged, readings, start, complete):
+    complete, found = (
+        isinstance(inversion, Inversion),
+        list[tuple[Posterior, LeakyModel, Solution]](),
+    )
+    if isinstance(inversion, SpanError):
+        # The counts barely respond to the circuits, so there is nothing to search for.
+        blank = merged.layout.target.with_noise(depolarization=0.01, spam_error=0.3)
+        model = _anchored(problem, merged.layout.pack(blank), readings, complete)
+        starts = iter([(model, _first_guess(model, model.anchor, 1e-3), int(problem.depths[-1]))])
+    else:
+        starts = _starts(problem, merged, readings, start, complete)
+    for model, parameters, depth in starts:
         parameters = _climb(model, model.prior, problem, parameters, depth)
         posterior = Posterior(model.space, problem, model.prior)
         found.append((posterior, model, posterior.descend(parameters, 1.0)))
@@ -85,9 +97,8 @@ def _climb(model: LeakyModel, prior: Prior, problem: Problem, start: Array, dept
     """Fit, roughly, each stage that is deeper than ``depth``, but for the last."""
     for end in problem.stage_ends(4 if model.complete else 2)[:-1]:
         if problem.depths[end - 1] > depth:
-            start = (
-                Posterior(model.space, problem.select(slice(end)), prior).sketch(start).parameters
-            )
+            stage = Posterior(model.space, problem.select(slice(end)), prior)
+            start = stage.sketch(start).parameters
     return start
 
 

@@ -54,7 +54,7 @@ class PhaseSearch:
         self._prior = model.held_gauge + model.beliefs[0] + Prior(held, held @ spam)
         self._spam = self.space.spam_start(spam, readout, 1e-3)
         # Each parameter is drawn to its centre, by a spring of this width.
-        centres, widths = [], []
+        centres, widths = list[float](), list[float]()
         anchor = layout.inner.unpack(model.anchor).gates
         for name in layout.free_gates:
             centres, widths = [*centres, 0.0], [*widths, 1e3]

@@ -129,7 +129,12 @@ class LeakageRequest:
         problem = self._problem(LevelLayout(merged.layout, self.digits))
         qubits = CPTP if self.kind == "coherent" else model
         found = fit_incoherent(
-            problem, _weighty(merged), qubits, self.readings, complete=complete, start=start
+            problem,
+            _weighty(merged),
+            qubits,
+            self.readings,
+            inversion=fitter.inversion,
+            start=start,
         )
         plain = Spread(found, problem)
         if self.kind != "coherent" and not (

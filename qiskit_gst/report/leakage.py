@@ -5,7 +5,7 @@ from math import isnan
 from typing import TYPE_CHECKING
 
 from qiskit_gst.leakage.figures import SIGNIFICANT
-from qiskit_gst.report.sections import Bullets, Grid, Part, Picture, Section, Text
+from qiskit_gst.report.sections import Grid, Part, Picture, Section, Text
 from qiskit_gst.report.text import small
 
 if TYPE_CHECKING:
@@ -76,7 +76,6 @@ def leakage_section(
     rows = [["Gate", *(_TITLES[name] for name in names)]]
     rows += [[gate, *(_cell(row, name) for name in names)] for gate, row in free.iterrows()]
     parts: list[Part] = [
-        Bullets("Findings", leakage_lines(table, fixed_gates)),
         Picture.of(leakage_figure(by_depth), "leaked population by depth"),
         Grid(rows),
         Text(

@@ -30,7 +30,7 @@ def leakage_figure(table: "pd.DataFrame") -> Figure:
     """Draw ``Estimate.leakage_by_depth``."""
     figure = drawing.new_figure(1.15 * PANEL_WIDTH, 2.8)
     axes, read = figure.subplots(), "observed" in table
-    style = {"color": GREY, "linestyle": "--"} if read else {"color": BLUE, "marker": "."}
+    style: Any = {"color": GREY, "linestyle": "--"} if read else {"color": BLUE, "marker": "."}
     axes.plot(table.index, table["leaked"], label="Leaked population, by the fit", **style)
     if read:
         axes.plot(table.index, table["predicted"], color=BLUE, label="Reads as 2, by the fit")
