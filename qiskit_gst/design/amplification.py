@@ -12,7 +12,7 @@ from operator import iadd
 from typing import Any
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import get_lapack_funcs, helmert
 
 from qiskit_gst.core.basis import Array, nearest_unitary, operator_basis
 from qiskit_gst.core.sequences import Word
@@ -36,6 +36,7 @@ class Twirl:
 
     The B_k = (Re + Im) v_a v_b† are a real orthonormal basis of the commutant, where v_a and v_b
     are eigenvectors of g with the same eigenvalue. Those with nearly the same may be included.
+    Those that would change the trace are left out.
 
     Attributes:
         angles: The phases of the eigenvalues.
@@ -124,6 +125,7 @@ class Amplifier:
         self.layout = layout
         self.size = len(layout.free_gates) * layout.width * (layout.width - 1)
         self.large = self.size > _LARGE
+        self._helmert = helmert(layout.dimension, full=True).T
         self._gates = dict(layout.target.gates)
         self._unitaries = {name: nearest_unitary(gate) for name, gate in self._gates.items()}
 
@@ -152,7 +154,11 @@ class Amplifier:
         """Return what ``germ`` amplifies, and what it would if eigenvalues this ``near`` met."""
         layout, width = self.layout, self.layout.width
         angles, vectors = self._eigensystem(germ)
+        # The projectors |i⟩⟨i| are mixed so that the first is the identity, which no error yields.
+        projectors = slice(None, None, layout.dimension + 1)
+        vectors[:, projectors] = vectors[:, projectors] @ self._helmert
         left, right = _equal_pairs(angles, near)
+        left, right = left[left > 0], right[left > 0]
         frames = [vectors]
         for name in germ:
             frames.append(self._gates[name] @ frames[-1])
@@ -169,7 +175,7 @@ class Amplifier:
         return Twirl(angles, vectors, left, right, parts, self.size)
 
     def sketch(self, germ: Word, mixing: Array) -> Array:
-        """Return ``mixing`` times the Jacobian of the germ's twirl, without forming that."""
+        """Return combinations of rows with the information of the twirl, without forming it."""
         layout, width = self.layout, self.layout.width
         angles, vectors = self._eigensystem(germ)
         left, right = _equal_pairs(angles, 0.0)

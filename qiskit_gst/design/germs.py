@@ -98,9 +98,9 @@ class _Search:
     def sketch(self, pool: Sequence[Word], rng: np.random.Generator) -> None:
         """Keep a few random combinations of each candidate's rows, which is enough to rank them."""
         mixing = rng.standard_normal((_SKETCH, self.amplifier.layout.width**2))
-        sketches = [self.amplifier.sketch(germ, mixing / len(germ)) for germ in pool]
-        shape = len(pool), _SKETCH, self.amplifier.size
-        self._sketches = np.array(sketches, dtype=np.float32).reshape(shape)
+        self._sketches = np.empty((len(pool), _SKETCH, self.amplifier.size), dtype=np.float32)
+        for sketch, germ in zip(self._sketches, pool, strict=True):
+            sketch[:] = self.amplifier.sketch(germ, mixing / len(germ))
 
     def promise(self, rng: np.random.Generator) -> Array:
         """Estimate |J C²|² for each candidate: how strongly it amplifies the worst directions."""

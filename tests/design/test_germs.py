@@ -40,7 +40,8 @@ def test_the_short_cuts_equal_products_with_the_whole_jacobian(germ):
     amplifier, rng = Amplifier(Layout(*target_and_fixed("ibm-cz"))), np.random.default_rng(0)
     twirl, mixing = amplifier.twirl(germ), rng.normal(size=(3, 256))
     whole, rows = twirl.jacobian, mixing[:, : len(twirl.left)]
-    np.testing.assert_allclose(amplifier.sketch(germ, mixing), rows @ whole, atol=1e-9)
+    sketch = amplifier.sketch(germ, np.eye(256))
+    np.testing.assert_allclose(sketch.T @ sketch, whole.T @ whole, atol=1e-9)
     information = np.zeros((720, 720))
     twirl.add_information(information, rows)
     np.testing.assert_allclose(information, (rows @ whole).T @ (rows @ whole), atol=1e-9)
