@@ -142,6 +142,17 @@ def study(case, seeds, **options):
     return pd.DataFrame(verdicts), summary
 
 
+def followed(bench, timed, values):
+    """Return whether drift is found, whether in the angle of sx alone, and its largest error."""
+    with quiet():
+        drift = fit(timed, bench.target, fixed_gates=bench.fixed, model="TP").drift
+    layout = Layout(bench.target, bench.fixed)
+    mean = knobs_of(layout).at(layout.pack(bench.truth)).values[0]
+    alone = list(drift.table.index[drift.table["detected"]]) == [("sx", "angle")]
+    error = drift.trajectory("sx", "angle")["value"] - mean - values
+    return drift.detected, alone, error.abs().max()
+
+
 def read_real(folder, name):
     columns = {"columns": "plus count, count total, ti, tf"} if name == "ion-2014-12-02" else {}
     with quiet():
