@@ -34,7 +34,7 @@ class Drift:
 
     @property
     def detected(self) -> bool:
-        """Whether any knob changed. A steady device gives a false alarm in 0.3% of runs."""
+        """Whether any knob changed. A steady device gives a false alarm in 1% of runs."""
         return bool(self._table["detected"].any())
 
     @property

@@ -19,7 +19,7 @@ LEVELS = {
     "heating": 0.003,
     "leakage": 0.005,
     "outliers": 0.002,
-    "drift": 0.003,
+    "drift": 0.01,
 }
 OTHER = "other"
 # Once the model has failed, these join the fit on less evidence than it takes to name them.

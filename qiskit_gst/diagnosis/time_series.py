@@ -11,6 +11,7 @@ from qiskit_gst.core.basis import Array
 
 # Mean squares of the history that are tried, in units of the variance of its mean.
 _POWERS = np.geomspace(0.3, 1e8, 18)
+_DOUBT = 0.75
 
 
 class Histories:
@@ -73,15 +74,25 @@ class Histories:
             logs.append(fits - np.log(len(features)))
             parts.append((variances, variances * scores, modes))
         total = logsumexp(np.concatenate(logs, axis=1))
-        mean, second = np.zeros_like(score), np.zeros_like(fisher)
-        for log, (variances, means, modes) in zip(logs, parts, strict=True):
-            chances = np.exp(log - total)[:, :, None]
-            mean += np.einsum("ftn,fn->t", modes, (chances * means).sum(axis=0))
-            inner = (chances * means).transpose(1, 2, 0) @ means.swapaxes(0, 1)
-            inner += np.eye(inner.shape[1]) * (chances * variances).sum(axis=0)[:, None]
-            second += np.tensordot(modes @ inner, modes, ([0, 2], [0, 2]))
+        moments = [
+            _moments(np.exp(log - total), *part) for log, part in zip(logs, parts, strict=True)
+        ]
+        mean, second = (np.sum(own, axis=0) for own in zip(*moments, strict=True))
+        # A ramp or a wave may fit well by chance, so the error bars lean on the free forms.
+        free, free_second = _moments(np.exp(logs[-1] - logsumexp(logs[-1])), *parts[-1])
+        about = free_second - np.outer(free, free) + np.outer(free - mean, free - mean)
+        covariance = (1 - _DOUBT) * (second - np.outer(mean, mean)) + _DOUBT * about
         odds = float(total) - np.log(len(_POWERS) * len(self._families))
-        return mean, second - np.outer(mean, mean), (2 * score - fisher @ mean) @ mean - 2 * odds
+        return mean, covariance, (2 * score - fisher @ mean) @ mean - 2 * odds
+
+
+def _moments(chances: Array, variances: Array, means: Array, modes: Array) -> tuple[Array, Array]:
+    """Return the first two moments of a history, summed over sizes and over sets of modes."""
+    weighted = chances[:, :, None] * means
+    inner = weighted.transpose(1, 2, 0) @ means.swapaxes(0, 1)
+    inner += np.eye(inner.shape[1]) * (chances[:, :, None] * variances).sum(axis=0)[:, None]
+    mean = np.einsum("ftn,fn->t", modes, weighted.sum(axis=0))
+    return mean, np.tensordot(modes @ inner, modes, ([0, 2], [0, 2]))
 
 
 def _diagonal(features: Array, score: Array, fisher: Array) -> tuple[Array, Array, Array]:

@@ -235,9 +235,10 @@ class Tracker:
         unit = trust * times(self._whitener, slopes)
         cells = (unit * trust * excess).sum(axis=1)
         means = (unit * line.shots[:, None] / np.sqrt(self._totals)).reshape(-1, len(line.times))
-        whole = ((unit**2).sum(axis=1) * line.shots).sum(axis=0)
+        worth = (unit**2).sum(axis=1) * line.shots
+        whole = worth.sum(axis=0)
         fisher = np.diag(whole) - means.T @ means
-        spread = max(np.vdot(cells, cells) / (fisher.trace() + 1e-9 * whole.sum() + 1e-300), 1.0)
+        spread = _dispersion(cells, worth * (1 - line.shares))
         score, fisher = cells.sum(axis=0) / spread, fisher / spread
         pulled = np.zeros((regression.size, len(score)))
         if key in self.drifting or not self._in_passes:
@@ -259,3 +260,11 @@ class Tracker:
         """Allow for the search over settings. The p-value may pass 1, so that it still ranks."""
         p_value, evidence = self._histories.test(score, fisher)
         return p_value / self._shares[key], evidence + 2 * np.log(self._shares[key])
+
+
+def _dispersion(scores: Array, variances: Array) -> float:
+    """Return how much more than by shot noise the circuits' scores disagree at each time."""
+    shares = variances / (variances.sum(axis=0) + 1e-300)
+    rest, expected = scores - shares * scores.sum(axis=0), variances * (1 - shares)
+    usual = expected.sum() + 2 * np.sqrt(2 * np.vdot(expected, expected))
+    return max(float(np.vdot(rest, rest)) / (usual + 1e-6), 1.0)

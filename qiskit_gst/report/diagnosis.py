@@ -69,7 +69,7 @@ def diagnosis_section(table: pd.DataFrame, drift: Drift | None, *, rejected: boo
     parts.append(
         Text(
             "Each cause is tested beside the others that were found. A Markovian device shows any "
-            "of them in at most 3% of runs.",
+            "of them in at most 4% of runs.",
             "note",
         )
     )

@@ -20,13 +20,12 @@ def test_moments_agree_with_sampling(p, shots):
     assert circuit_variances(*arguments)[0] == pytest.approx(sampled.var(), rel=0.1)
 
 
-@pytest.mark.parametrize(
-    ("shots", "spam_error"), [(10, 0.01), (100, 0.01), (1000, 0.01), (1000, 0)]
-)
-def test_p_values_are_uniform_on_markovian_data(shots, spam_error):
-    found = studies.p_values("xy", 32, shots, 40, spam_error=spam_error)
-    assert np.sum(found < 0.05) <= 6
-    assert found.mean() == pytest.approx(0.5, abs=0.16)
+@pytest.mark.slow
+def test_p_values_are_uniform_on_markovian_data():
+    cases = [(10, 0.01), (100, 0.01), (1000, 0.01), (1000, 0)]
+    found = np.array([studies.p_values("xy", 32, n, 100, spam_error=spam) for n, spam in cases])
+    assert 8 <= np.sum(found < 0.05) <= 33
+    assert found.mean(axis=1) == pytest.approx(0.5, abs=0.1)
 
 
 @pytest.mark.parametrize("sample", [studies.with_drift(0.01), studies.with_context(0.02)])

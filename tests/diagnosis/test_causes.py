@@ -109,7 +109,7 @@ def test_other_gate_sets_are_diagnosed(name):
         truth = with_errors(design.target)
     counts = dict(simulate(truth, design, 1000, seed=0))
     wrong = max((s for s in counts if "m" not in s), key=lambda s: max(counts[s].values()))
-    counts[wrong] = dict.fromkeys(counts[wrong], 400)
+    counts[wrong] = dict.fromkeys(truth.probabilities(wrong), 400)
     with quiet():
         estimate = fit(Dataset(counts), design.target, model="TP")
         assert estimate.diagnosis.attrs["outliers"] == [str(wrong)]

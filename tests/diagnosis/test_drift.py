@@ -3,7 +3,8 @@ import pytest
 
 from qiskit_gst import GSTError, GSTWarning, TimedDataset, fit, plot_drift
 from qiskit_gst.diagnosis.time_series import Histories
-from tests.diagnosis_studies import AMPLITUDE, WAVE, X, followed, quiet
+from qiskit_gst.report.diagnosis import diagnosis_section
+from tests.diagnosis_studies import AMPLITUDE, WAVE, X, followed
 from tests.planted import Bench
 
 
@@ -23,11 +24,9 @@ def test_an_oscillation_is_put_on_its_knob_and_followed():
     assert error < 0.5e-3
 
 
-def test_a_shared_drift_of_many_radians_at_depth_is_followed_in_both_gates(tmp_path):
+def test_a_shared_drift_of_many_radians_at_depth_is_followed_in_both_gates():
     bench, ramp = Bench(rotation=0), np.linspace(-0.01, 0.01, 20)
-    with quiet():
-        estimate = fitted(bench, bench.passes(AMPLITUDE, ramp))
-        estimate.report(tmp_path / "page.html")
+    estimate = fitted(bench, bench.passes(AMPLITUDE, ramp))
     assert "x angle" in repr(estimate.drift)
     assert moving(estimate.drift) == {("sx", "angle"), ("x", "angle")}
     assert list(estimate.diagnosis.index[estimate.diagnosis["detected"]]) == ["drift"]
@@ -35,7 +34,8 @@ def test_a_shared_drift_of_many_radians_at_depth_is_followed_in_both_gates(tmp_p
     assert track["time"].tolist() == pytest.approx(60 * np.arange(20))
     assert (abs(track["value"] - 2 * ramp) < 4 * track["std"]).all()
     assert estimate.drift.table.loc[("x", "angle"), "rms"] == pytest.approx(2 * ramp.std(), 0.05)
-    assert "Every knob" in (tmp_path / "page.html").read_text(encoding="utf-8")
+    section = diagnosis_section(estimate.diagnosis, estimate.drift, rejected=True)
+    assert any(part.kind == "picture" for part in section.parts)
     assert {axes.get_title() for axes in plot_drift(estimate).axes} == {
         "sx angle: drifts",
         "x angle: drifts",
