@@ -39,7 +39,7 @@ def agreement(datasets: Mapping[str, Dataset]) -> Agreement:
     sequences, counts, outcomes = _shared(datasets)
     shots, pooled = counts.sum(axis=2), counts.sum(axis=0)
     frequencies, present = pooled / pooled.sum(axis=1, keepdims=True), shots > 0
-    deviances = sum(circuit_deviances(frequencies, own) for own in counts).clip(0)
+    deviances = np.sum([circuit_deviances(frequencies, own) for own in counts], axis=0).clip(0)
     dofs = (present.sum(axis=0) - 1) * np.maximum(outcomes - 1, 1)
     total, dof = float(deviances.sum()), int(dofs.sum())
     # With few shots the statistic runs above its limit, which thousands of circuits would show.

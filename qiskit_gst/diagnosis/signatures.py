@@ -220,7 +220,9 @@ def _leaks(layout: Layout) -> Iterator[Leak]:
                 yield Leak(direction, group, *form, seepage, weight / (1 + (not usual)), usual)
 
 
-def _ways_out(layout: Layout, gates: tuple[str, ...]) -> Iterator[tuple[Array, ...]]:
+def _ways_out(
+    layout: Layout, gates: tuple[str, ...]
+) -> Iterator[tuple[Array, Array, Array, Array]]:
     """Yield ``source``, ``into``, ``reads`` and ``evolution`` of each leak, likeliest first."""
     d = layout.dimension
     levels = np.array([np.diag(row) for row in np.eye(d)])

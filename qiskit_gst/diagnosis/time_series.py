@@ -33,7 +33,9 @@ class Histories:
         cosines = np.cos(np.pi * np.outer(np.arange(count) + 0.5, orders) / count)
         self._ramp, self._waves = self._centred(phase[None, :, None]), self._centred(waves)
         self._cosines = self._centred(cosines[None])
-        colours = self._centred(np.array([cosines / orders**power for power in (0.0, 1.0, 2.0)]))
+        # White noise, a random walk, and the integral of one.
+        steps = np.sin(np.pi * orders / (2 * count))
+        colours = self._centred(np.array([cosines / steps**power for power in (0, 1, 2)]))
         self._families = (self._ramp, self._waves, colours)
 
     def _centred(self, features: Array) -> Array:
@@ -78,8 +80,10 @@ class Histories:
             _moments(np.exp(log - total), *part) for log, part in zip(logs, parts, strict=True)
         ]
         mean, second = (np.sum(own, axis=0) for own in zip(*moments, strict=True))
-        # A ramp or a wave may fit well by chance, so the error bars lean on the free forms.
-        free, free_second = _moments(np.exp(logs[-1] - logsumexp(logs[-1])), *parts[-1])
+        # A smooth form may fit well by chance, so the error bars lean on those of a random walk.
+        walk, (variances, means, modes) = logs[-1][:, 1:2], parts[-1]
+        chances = np.exp(walk - logsumexp(walk))
+        free, free_second = _moments(chances, variances[:, 1:2], means[:, 1:2], modes[1:2])
         about = free_second - np.outer(free, free) + np.outer(free - mean, free - mean)
         covariance = (1 - _DOUBT) * (second - np.outer(mean, mean)) + _DOUBT * about
         odds = float(total) - np.log(len(_POWERS) * len(self._families))

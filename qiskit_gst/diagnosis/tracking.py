@@ -224,7 +224,7 @@ class Tracker:
         fit, line, slopes = self.fit, self._timeline, self._slopes(key)
         regression, excess, residuals = fit.regression, self._excess, fit.residuals
         if guesses:
-            change = sum(fit.slope(other)[:, :, None] * values for other, values in guesses.items())
+            change = np.stack(list(map(fit.slope, guesses)), axis=2) @ list(guesses.values())
             excess = excess - self._within(times(self._whitener, change) * line.shots[:, None])
             shift = regression.whiten((change * line.shares[:, None]).sum(axis=2))
             residuals = residuals - shift + regression.push(regression.pull(shift))
