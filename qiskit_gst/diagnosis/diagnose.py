@@ -60,10 +60,11 @@ class Diagnosis:
     def bias_is_known(self) -> bool:
         """Whether the plain fit's distance from the robust one is its error.
 
-        It is not if the causes leave structure in the residuals. Nor is it under heating, where a
-        gate has no one value, and the plain fit's mean over the circuit is as good as any.
+        It is not if the causes leave structure in the residuals, or most of the excess. Nor is it
+        under heating, where a gate has no one value, and its mean is as good as any.
         """
-        return self.robust is not None and self.robust.complete and "heating" not in self.detected
+        complete = self.robust is not None and self.robust.complete and self.unexplained < 0.5
+        return complete and "heating" not in self.detected
 
     def table(self) -> pd.DataFrame:
         """Return ``Estimate.diagnosis``."""
