@@ -92,10 +92,11 @@ def assumptions(
             chances[2], doubts[:] = 1, _MISREAD_WIDTHS
         else:
             # It is misread no more often than the level that it is taken for, and perhaps never.
+            # Either end is likely, so both lie well within the width.
             digit = int(reading)
             half = float(np.clip(wrong[digit] / 2, 0, 0.2))
             chances[digit], chances[1 - digit] = 1 - half, half
-            doubts[1 - digit] = max(0.7 * half, GIVEN_WIDTH)
+            doubts[1 - digit] = max(1.5 * half, GIVEN_WIDTH)
     return Assumptions(readout, widths, seepage_widths(errors, len(readings)))
 
 
