@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from qiskit_gst import Dataset, Design, GateSet, GSTWarning, compare_models, fit, simulate
+from qiskit_gst.assessment.knobs import knobs_of
 from qiskit_gst.assessment.metrics import gate_metrics
+from qiskit_gst.assessment.spam import spam_error
 from qiskit_gst.core.distances import diamond_distance
 from tests.gate_sets import target_and_fixed, with_errors
 
@@ -34,39 +36,64 @@ def in_reported_gauge(estimate, truth):
     return layout.unpack(fitter.fix_gauge(layout.pack(truth)))
 
 
-def errors_and_bars(name, depth, experiments, metrics, *, shots=1000, model="CPTP", **noise):
-    """Return a row for each experiment, free gate and metric: the error and its error bar."""
+def errors_and_bars(name, depth, experiments, *, model="CPTP", first=0, **noise):
+    """Return a row for each experiment and figure: its error, error bar and 95% interval.
+
+    The error bars are the model's own. The tests of the model, which widen a few, are skipped.
+    """
     target, fixed, design = setting(name, depth)
     rows = []
-    for seed in range(experiments):
+    for seed in range(first, first + experiments):
         truth = with_errors(target, fixed, seed=seed, **noise)
-        counts = simulate(truth, design, shots, seed=10_000 + seed)
-        with chance_rejections():
-            estimate = fit(counts, target, model=model, fixed_gates=fixed)
-            table = estimate.metrics
-        truth = in_reported_gauge(estimate, truth)
-        for gate in target.gates.keys() - set(fixed):
-            true = gate_metrics(truth.gates[gate], target.gates[gate])
-            for metric in metrics:
-                error = table.loc[gate, metric] - true[metric][0]
-                rows.append((metric, gate, error, table.loc[gate, f"{metric}_std"]))
-    return pd.DataFrame(rows, columns=["metric", "gate", "error", "bar"])
+        counts = simulate(truth, design, 1000, seed=10_000 + seed)
+        estimate = fit(counts, target, model=model, fixed_gates=fixed).with_error_bars("model")
+        vars(estimate)["_misfits"] = ()
+        rows += _compared(estimate, in_reported_gauge(estimate, truth))
+    return pd.DataFrame(rows, columns=["metric", "gate", "error", "bar", "below", "above"])
 
 
-def coverage(rows, by="metric"):
-    """Summarise `errors_and_bars`: the coverage of 95% intervals, the bias, and the bars' size."""
+def _compared(estimate, truth):
+    target, table, layout = estimate.target, estimate.metrics, estimate._record.layout
+    true = {g: gate_metrics(truth.gates[g], target.gates[g]) for g in layout.free_gates}
+    for metric in {"process_infidelity", "diamond_distance", "rotation_angle"} & set(table):
+        limits = estimate.interval(metric)
+        for gate in layout.free_gates:
+            value, bar = table.loc[gate, [metric, f"{metric}_std"]]
+            lower, upper = limits.loc[gate]
+            yield metric, gate, value - true[gate][metric][0], bar, value - lower, upper - value
+    knobs = knobs_of(layout)
+    found = estimate.calibration
+    for knob, value in zip(knobs.knobs, knobs.at(layout.pack(truth)).values, strict=True):
+        if knob.named:
+            row = found.loc[knob.gate, knob.name]
+            bar = row["std"]
+            yield "knob", f"{knob.gate} {knob.name}", row["value"] - value, bar, *[1.96 * bar] * 2
+    spam = estimate.spam_error
+    yield "spam_error", "", spam.n - spam_error(truth, target), spam.s, *[1.96 * spam.s] * 2
+
+
+def coverage(rows, by="metric", scale=1.0):
+    """Summarise `errors_and_bars`, with every error bar and interval multiplied by `scale`.
+
+    `coverage` is that of the intervals, and `symmetric` that of 1.96 error bars on each side. Each
+    figure is first put in units of its own mean error bar, so that unlike ones can be pooled.
+    """
 
     def summary(part):
+        inside = part.error.between(-scale * part.above - 1e-12, scale * part.below + 1e-12)
+        scores = part.error / (scale * part.unit)
         return pd.Series(
             {
-                "coverage": np.mean(part.error.abs() <= 1.96 * part.bar),
-                "bias/bar": part.error.mean() / part.bar.mean(),
-                "bar/rms": part.bar.mean() / np.sqrt(np.mean(part.error**2)),
-                "bar": part.bar.mean(),
+                "count": len(part),
+                "coverage": inside.mean(),
+                "symmetric": np.mean(part.error.abs() <= 1.96 * scale * part.bar),
+                "bias/bar": scores.mean(),
+                "bar/rms": np.mean(scores**2) ** -0.5,
             }
         )
 
-    return rows.groupby(by)[["error", "bar"]].apply(summary)
+    rows = rows.assign(unit=rows.groupby(["metric", "gate"]).bar.transform("mean"))
+    return rows.groupby(by)[["error", "bar", "below", "above", "unit"]].apply(summary)
 
 
 def p_values(name, depth, shots, experiments, sample=simulate, **noise):

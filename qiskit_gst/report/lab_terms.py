@@ -22,7 +22,7 @@ _MOST_OTHERS = 6
 _MOST_RATES = 40
 
 
-def advice(findings: pd.DataFrame, metrics: pd.DataFrame | None = None) -> str:
+def advice(findings: pd.DataFrame) -> str:
     """Say where to begin."""
     kinds = set(findings["kind"])
     if not kinds:

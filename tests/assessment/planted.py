@@ -7,6 +7,9 @@ from qiskit.quantum_info import PTM, Kraus, Operator, SparsePauliOp
 from scipy.linalg import expm
 
 from qiskit_gst import GateSet
+from qiskit_gst.assessment.error_bars import HessianErrorBars
+from qiskit_gst.assessment.lab_tables import LabTables
+from qiskit_gst.forward.layout import Layout
 from tests import studies
 from tests.gate_sets import target_and_fixed
 
@@ -54,4 +57,13 @@ def device(name, unitaries=None, *, noise=None, readout=(0.01, 0.01)):
     return GateSet(
         {gate: matrix if gate in fixed else noise @ matrix for gate, matrix in gates.items()},
         measurements={"M": dict(zip(effects, confusion @ list(effects.values()), strict=True))},
+    )
+
+
+def tables(truth, target, fixed=(), *, bar=1e-6, **options):
+    """Return the tables of a known gate set, as if each element had been measured to `bar`."""
+    layout = Layout(target, fixed)
+    elements = layout.pack(truth)
+    return LabTables(
+        layout, elements, HessianErrorBars(elements, bar * np.eye(layout.size)), **options
     )

@@ -1,6 +1,6 @@
 """Coverage of the 95% intervals, and Hessian error bars against the bootstrap's.
 
-python -m tests.benchmarks.coverage [one-qubit] [two-qubits] [bootstrap]
+python -m tests.benchmarks.coverage [one-qubit] [two-qubits] [others] [bootstrap]
 """
 
 import sys
@@ -10,38 +10,39 @@ from tests import studies
 from tests.gate_sets import with_errors
 
 METRICS = ["process_infidelity", "diamond_distance"]
-NOISELESS = {"depolarization": 0, "rotation": 0}
+DEVICES = {
+    "rotations and depolarisation": {},
+    "depolarisation alone": {"rotation": 0},
+    "noiseless gates": {"depolarization": 0, "rotation": 0},
+    "noiseless": {"depolarization": 0, "rotation": 0, "spam_error": 0},
+}
 
 
-def show(title, rows, by="metric"):
-    print(
-        f"\n{title}\n{studies.coverage(rows, by).to_string(float_format='{:.3g}'.format)}",
-        flush=True,
-    )
+def study(name, depth, experiments, devices=DEVICES, **options):
+    for place, device in enumerate(devices):
+        noise, first = DEVICES[device], 1000 * (place + 1)
+        rows = studies.errors_and_bars(name, depth, experiments, first=first, **noise, **options)
+        table, each = studies.coverage(rows), studies.coverage(rows, ["metric", "gate"])
+        for column in ("coverage", "bar/rms"):
+            ranges = each[column].groupby("metric").agg(["min", "max"])
+            table[f"each {column}"] = [f"{low:.3g} to {high:.3g}" for low, high in ranges.values]
+        title = f"{name} {options or ''}, depth {depth}, {device}, {experiments} experiments"
+        print(f"\n{title}\n{table.to_string(float_format='{:.3g}'.format)}", flush=True)
 
 
 def one_qubit():
-    metrics = [*METRICS, "rotation_angle"]
-    for name in ("ibm", "xyi"):
-        rows = studies.errors_and_bars(name, 256, 200, metrics)
-        show(f"{name}, depth 256, 200 experiments", rows, ["metric", "gate"])
-    rows = studies.errors_and_bars("ibm", 256, 200, metrics, rotation=0)
-    show("ibm, depolarisation alone", rows, ["metric", "gate"])
-    show(
-        "ibm, noiseless gates",
-        studies.errors_and_bars("ibm", 256, 200, metrics, **NOISELESS),
-        ["metric", "gate"],
-    )
+    study("ibm", 256, 250)
 
 
 def two_qubits():
-    for name in ("ibm-cz", "xy-cz"):
-        show(f"{name}, depth 32, 20 experiments", studies.errors_and_bars(name, 32, 20, METRICS))
-        rows = studies.errors_and_bars(name, 32, 10, METRICS, rotation=0)
-        show(f"{name}, depolarisation alone, 10 experiments", rows)
-    rows = studies.errors_and_bars("ibm-cz", 32, 20, METRICS, model="TP")
-    show("ibm-cz, TP model, 20 experiments", rows)
-    show("ibm-cz, noiseless gates", studies.errors_and_bars("ibm-cz", 32, 10, METRICS, **NOISELESS))
+    study("ibm-cz", 32, 40)
+
+
+def others():
+    some = list(DEVICES)[:2]
+    study("xyi", 256, 100, some)
+    study("ibm-cz", 32, 20, some, model="TP")
+    study("xy-cz", 32, 12, some)
 
 
 def bootstrap():
@@ -65,5 +66,7 @@ def bootstrap():
 
 
 if __name__ == "__main__":
-    for study in sys.argv[1:] or ("one-qubit", "two-qubits", "bootstrap"):
-        {"one-qubit": one_qubit, "two-qubits": two_qubits, "bootstrap": bootstrap}[study]()
+    parts = {"one-qubit": one_qubit, "two-qubits": two_qubits, "others": others}
+    parts["bootstrap"] = bootstrap
+    for part in sys.argv[1:] or parts:
+        parts[part]()

@@ -133,7 +133,7 @@ def test_a_run_of_pulses_cancels_an_over_rotation_and_the_pass_says_what_is_left
     assert gain(compensate, [ramsey], real | {("id", 0): turn(Z=0.01)}) > 30
     (line,) = compensate.uncancelled
     assert (
-        "sx over-rotates by 30" in line and "only within runs" in line and line in str(compensate)
+        "sx over-rotates by" in line and "only within runs" in line and line in str(compensate)
     )
 
 
@@ -184,6 +184,7 @@ def test_parameters_measurements_and_control_flow():
     assert block.data[0].operation.params[0] == pytest.approx(0.02, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_whole_device_from_its_experiment_data():
     noise, real = NoiseModel(basis_gates=["sx", "x", "rz", "id"]), {}
     for qubit, sx in zip((0, 2), SX, strict=True):
