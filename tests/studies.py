@@ -47,7 +47,7 @@ def errors_and_bars(name, depth, experiments, *, model="CPTP", first=0, **noise)
         truth = with_errors(target, fixed, seed=seed, **noise)
         counts = simulate(truth, design, 1000, seed=10_000 + seed)
         estimate = fit(counts, target, model=model, fixed_gates=fixed).with_error_bars("model")
-        vars(estimate)["_misfits"] = ()
+        vars(estimate)["_cache"] = {"_misfits": ()}
         rows += _compared(estimate, in_reported_gauge(estimate, truth))
     return pd.DataFrame(rows, columns=["metric", "gate", "error", "bar", "below", "above"])
 

@@ -6,13 +6,11 @@ constraint that the truth just meets, it gives the right root-mean-square error,
 one. Let θ be the point where the two balance, B the barrier's Hessian there, and C = (F + B)⁻¹.
 Then C is the covariance.
 
-The constraints are a cone, so θ is homogeneous in the counts' noise and the truth's distance θ₀
-from the apex. Euler's theorem and Stein's lemma then give its mean exactly:
-
-    E θ - θ₀ = 2 C X⁻¹ E[dX X⁻¹ dX] X⁻¹ + 2 C X⁻¹ - C B θ₀,    dX having the covariance C F C.
-
-The first term is the repulsion of noisy eigenvalues, which grows with the size of the matrices. For
-the truth in the last, take X times the share of it that the bias at the apex does not account for.
+The barrier pushes θ by b = C (X⁻¹ + X⁻¹ E[dX X⁻¹ dX] X⁻¹), where dX has the covariance C F C. The
+second term is the repulsion of noisy eigenvalues, which grows with the size of the matrices. Far
+from the apex of the constraints' cone, b is the bias of θ, to second order in the noise. At the
+apex θ is homogeneous in the noise, and Euler's theorem with Stein's lemma makes its bias 2b. Each
+matrix is placed between the two by how much of its small eigenvalues that bias would explain.
 """
 
 from functools import cached_property
@@ -102,20 +100,19 @@ class Neighbourhood:
         space, point, root = self._space, self._information.parameters, self._information.root
         covariance = root @ root.T
         response = self._fisher @ covariance
-        repulsion, outward = np.zeros((2, space.size))
+        forces = []
         for cone in space.cones:
             inverses = np.linalg.inv(cone.matrices(point))
-            outward[cone.columns] = cone.pull(inverses)
             for columns, inverse in zip(cone.columns, inverses, strict=True):
                 scatter = covariance[columns] @ response[:, columns]
                 noise = np.tensordot(scatter, cone.basis.view(float), 1).view(complex)
                 square = np.tensordot(cone.basis @ inverse, noise, ([0, 2], [0, 1]))
-                repulsion[columns] = cone.pull((inverse @ square @ inverse)[None])[0]
-        at_apex = 2 * covariance @ (repulsion + outward) + self._parameters - point
-        ideal = space.parameters(space.layout.ideal)
-        for cone in space.cones:
-            outward[cone.columns] *= _real_share(cone, self._parameters, at_apex, ideal)[:, None]
-        return at_apex - covariance @ outward
+                forces.append(np.zeros(space.size))
+                forces[-1][columns] = cone.pull((inverse + inverse @ square @ inverse)[None])[0]
+        pushes, back = np.array(forces) @ covariance, self._parameters - point
+        at_apex, ideal = 2 * pushes.sum(axis=0) + back, space.parameters(space.layout.ideal)
+        shares = [_real_share(cone, self._parameters, at_apex, ideal) for cone in space.cones]
+        return at_apex - np.concatenate(shares) @ pushes
 
 
 def gauge_slack(space: ParameterSpace, elements: Array, free: Array, root: Array) -> Array:
@@ -140,11 +137,13 @@ def _real_share(cone: Cone, estimate: Array, bias: Array, ideal: Array) -> Array
     """Return, for each matrix, how much of its small eigenvalues the bias does not explain.
 
     The small ones are as many as the ideal has zeros. One that exceeds the whole bias is resolved,
-    and says no more about the others for being larger.
+    and says no more about the others for being larger. The largest of several is left out, since
+    one kind of error alone leaves all the others at the apex.
     """
     values, vectors = np.linalg.eigh(cone.matrices(estimate))
     small = np.linalg.eigvalsh(cone.matrices(ideal)) < 1e-9
     shifts = (dagger(vectors) @ cone.change(bias) @ vectors).diagonal(0, 1, 2).real
     explained = (shifts * small).sum(axis=1)
-    seen = (np.minimum(values, explained[:, None]) * small).sum(axis=1)
+    capped = np.minimum(values, explained[:, None]) * small
+    seen = capped.sum(axis=1) - capped.max(axis=1) * (small.sum(axis=1) > 1)
     return np.where(explained > 0, 1 - explained / np.maximum(seen, abs(explained) + 1e-300), 1)

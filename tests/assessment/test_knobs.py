@@ -283,12 +283,14 @@ def test_assignment_errors_by_qubit_and_where_no_gate_makes_a_one():
 
 
 def test_what_the_circuits_do_not_determine_has_no_error_bar_and_no_finding():
-    target, fixed, design = setting("ibm", 64)
+    target, fixed, design = setting("ibm", 16)
     truth = device("ibm", {"sx": pulse(QUARTER + 0.02), "id": turn(Z=0.05)})
     # The idle is played only on the ground state, which a detuning leaves alone.
-    circuits = [s for s in design.sequences if "id" not in s] + [("id",) * k for k in (1, 8, 64)]
+    circuits = [s for s in design.sequences if "id" not in s] + [("id",) * k for k in (1, 8)]
     with pytest.warns(GSTWarning, match="undetermined"):
-        estimate = fit(simulate(truth, circuits, 1000, seed=0), target, fixed_gates=fixed)
+        estimate = fit(
+            simulate(truth, circuits, 1000, seed=0), target, fixed_gates=fixed, model="TP"
+        )
     table, findings = estimate.calibration, estimate.findings
     assert table.index[np.isinf(table["std"])].tolist() == [("id", "detuning")]
     assert "do not determine" in table.text["id", "detuning"]

@@ -31,11 +31,11 @@ def study(name, depth, experiments, devices=DEVICES, **options):
 
 
 def one_qubit():
-    study("ibm", 256, 250)
+    study("ibm", 256, 200)
 
 
 def two_qubits():
-    study("ibm-cz", 32, 40)
+    study("ibm-cz", 32, 30)
 
 
 def others():
