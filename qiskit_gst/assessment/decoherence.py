@@ -159,11 +159,7 @@ def stochastic_findings(
         for _, part, _ in causes:
             rest = rest - part
         if rest.score > needed:
-            uneven = decay.flips.combined(np.eye(d * d - 1) - 1 / (d * d - 1))
-            slight = np.linalg.norm(uneven.value) < 0.2 * np.linalg.norm(decay.flips.value)
-            even = slight or np.abs(uneven.score).max() < needed
-            words = "has stochastic errors" + (", like depolarisation" if even else "")
-            causes.append(("has other stochastic errors" if causes else words, rest, 1.0))
+            causes.append(_remainder(decay, rest, bool(causes), known, seconds, needed))
         for words, part, distance in causes:
             value, bar = float(part.value), float(part.std)
             cost = d / (d + 1)
@@ -183,6 +179,42 @@ def _dominant(decay: Decay, d: int, needed: float) -> Iterator[_Cause]:
     if (2 * decay.flips[k] - decay.total).score > needed and pauli.replace("I", "") != "Z":
         effect = "flips" if {"X", "Y"} & set(pauli) else "dephases"
         yield f"{effect}, by {pauli} errors", decay.flips[k], 1.0
+
+
+def _remainder(
+    decay: Decay,
+    rest: Measured,
+    other: bool,
+    known: list[str | None],
+    seconds: float | None,
+    needed: float,
+) -> _Cause:
+    """Name what is left of a gate's error, which is better known than any part of it."""
+    if other:
+        return "has other stochastic errors", rest, 1.0
+    if ways := {q: way for q, way in enumerate(known) if way is not None}:
+        for q, way in ways.items():
+            relaxes = _best_sign(decay, q, way).score > _CORROBORATED
+            rest = rest - 0.5 * float(relaxes) * decay.longitudinal[q]
+        if rest.score < 2:
+            time = _timed("T1", 2 * decay.total, seconds) if len(known) == 1 else ""
+            return f"relaxes{min(ways.values())}{time}", decay.total, 2.0
+    count = len(decay.flips.data)
+    uneven = decay.flips.combined(np.eye(count) - 1 / count)
+    slight = np.linalg.norm(uneven.value) < 0.2 * np.linalg.norm(decay.flips.value)
+    even = not ways and (slight or np.abs(uneven.score).max() < needed)
+    return "has stochastic errors" + (", like depolarisation" if even else ""), decay.total, 1.0
+
+
+def _timed(label: str, rate: Measured, seconds: float | None) -> str:
+    return f" ({label} = {with_unit(*_time(rate, seconds)[:2], 's')})" if seconds else ""
+
+
+def _best_sign(decay: Decay, q: int, way: str) -> Measured:
+    """Return the clearest measure of a qubit's relaxation, which goes the given way."""
+    *shifts, skew = _signs(decay, q)
+    signs = [(-1 if "1" in way else 1) * shift for shift in shifts]
+    return max([*signs, skew], key=lambda sign: float(sign.score))
 
 
 def _signs(decay: Decay, q: int) -> list[Measured]:
@@ -215,20 +247,18 @@ def _local(
     """Yield the relaxation and the dephasing of one qubit."""
     first, second = decay.longitudinal[q], decay.transverse[q]
     where = f" qubit {q}" if len(decay.longitudinal.data) > 1 else ""
-
-    def timed(label: str, rate: Measured) -> str:
-        return f" ({label} = {with_unit(*_time(rate, seconds)[:2], 's')})" if seconds else ""
-
     dephasing = second - first
     if way is not None:
-        *shifts, skew = _signs(decay, q)
-        signs = [(-1 if "1" in way else 1) * shift for shift in shifts]
-        best = max([*signs, skew], key=lambda sign: float(sign.score))
+        best = _best_sign(decay, q, way)
         if best.score > _CORROBORATED:
             most = (_MOST * first - best).score < 2
             relaxation = first if most and first.score > needed else best
             if relaxation.score > needed and decay.total.score > _CORROBORATED:
                 dephasing = dephasing + 0.5 * relaxation
-                yield f"relaxes{where}{way}{timed('T1', relaxation)}", 0.5 * relaxation, 2.0
+                yield (
+                    f"relaxes{where}{way}{_timed('T1', relaxation, seconds)}",
+                    0.5 * relaxation,
+                    2.0,
+                )
     if dephasing.score > needed:
-        yield f"dephases{where}{timed('T2', second)}", 0.5 * dephasing, 1.0
+        yield f"dephases{where}{_timed('T2', second, seconds)}", 0.5 * dephasing, 1.0

@@ -132,9 +132,7 @@ def test_a_run_of_pulses_cancels_an_over_rotation_and_the_pass_says_what_is_left
     ramsey.sx(0), [ramsey.id(0) for _ in range(100)], ramsey.sx(0)
     assert gain(compensate, [ramsey], real | {("id", 0): turn(Z=0.01)}) > 30
     (line,) = compensate.uncancelled
-    assert (
-        "sx over-rotates by" in line and "only within runs" in line and line in str(compensate)
-    )
+    assert "sx over-rotates by" in line and "only within runs" in line and line in str(compensate)
 
 
 def test_what_rz_cannot_cancel_is_named_and_the_gauge_changes_nothing():
