@@ -23,12 +23,18 @@ _MOST_JITTER = 1.3
 _MOST_STEPS = 25
 # Gains in -2 log L: too small to take another step for, and enough to rule a pulse out.
 _SETTLED, _CLEAR = 4.0, 50.0
-# A χ² of this many times its mean says that the search has lost its way.
-LOST = 3.0
+# A χ² of this many times its mean is worth a slower search, and then other starts.
+_SUSPECT, LOST = 1.3, 3.0
 # Other starts for the two detunings, in turns for each layer of sx.
 _OTHER_STARTS = [(a, b) for a in (0, 0.12, -0.12) for b in (0, 0.12, -0.12)][1:]
 _OTHER_STARTS += [(0.25, 0), (-0.25, 0), (0, 0.25), (0, -0.25)]
 _LARGEST_ANGLE = 0.35
+# What the first two stages hold near zero, by this many times the prior's precision.
+_OWN_SMALL = np.array([pm.RELAXATION, pm.EXCITATION, pm.DEPHASING, pm.SX_ANGLES[2]])
+_SMALL = np.r_[_OWN_SMALL, pm.PER_QUBIT + _OWN_SMALL, pm.DRIVE.ravel(), pm.SHAPE.ravel()]
+_EARLY_PRIOR = 40
+# The shares of a stage's longest circuit up to which a second attempt goes first.
+_CAREFUL = (0.3, 0.45, 0.7)
 
 
 @dataclass(frozen=True)
@@ -96,11 +102,14 @@ class _Stage:
     def solve(self, model: PairModel, theta: Array, last: bool) -> PairFit:
         """Run Gauss-Newton. Only the ``last`` stage pays for derivatives averaged over jitter."""
         prior, now = model.prior(theta), Prediction(model, self._table, theta, self._jitter)
+        if not self._jitter:
+            # Short circuits can hardly tell a detuning from a shift during the pulses.
+            prior[_SMALL, _SMALL] *= _EARLY_PRIOR
         cost = self._cost(now) + theta @ prior @ theta
         for _ in range(_MOST_STEPS):
             fit = self._linearised(model, theta, now, prior, averaged=False)
             curvature, pull = fit.information + prior, fit.score - prior @ theta
-            if pull @ solved(curvature, pull) < _SETTLED * max(1, fit.misfit):
+            if (promised := pull @ solved(curvature, pull)) < _SETTLED * max(1, fit.misfit):
                 break
             for damping in (0, 1e-4, 1e-3, 1e-2, 0.1, 1, 10):
                 trial = theta + solved(curvature + damping * np.diag(np.diag(curvature)), pull)
@@ -110,7 +119,7 @@ class _Stage:
                 if gain > 0:
                     theta, now, cost = trial, after, cost - gain
                     break
-            if not gain > _SETTLED * max(1, fit.misfit) / 2:
+            if not gain > _SETTLED * max(1, fit.misfit) / (2 if promised < _CLEAR else 40):
                 break
         if not last:
             return replace(fit, theta=theta)
@@ -149,6 +158,8 @@ def solved(matrix: Array, right: Array) -> Array:
 class _Search:
     """The stages of one pair's fit."""
 
+    careful = False
+
     def __init__(
         self, timing: PairTiming, circuits: list[PairCircuit], counts: Array, wire: int | None
     ) -> None:
@@ -157,12 +168,14 @@ class _Search:
         self._stage, self._lengths = stages(table, timing), table.lengths(timing)
         self._outcomes = np.eye(4) if wire is None else np.eye(2)[np.arange(4) >> wire & 1]
 
-    def _solve(self, level: int, form: str, theta: Array) -> PairFit:
+    def _solve(self, level: int, form: str, theta: Array, share: float = 1.0) -> PairFit:
         """Fit one stage. An extra one at the end drops what the jitter, now known, blurs."""
         last = level == STAGES
         phases = self._lengths * np.sqrt(max(theta[JITTERS].max(), 0))
         sharp = (phases < _MOST_JITTER * (1 if last else 1.5)) | (self._stage < 2)
-        kept = (self._stage <= level) & sharp
+        own = self._stage == level
+        short = self._lengths <= share * self._lengths[own].max(initial=0)
+        kept = ((self._stage < level) | (own & short)) & sharp
         used = np.flatnonzero(kept if kept.any() else self._stage == self._stage.min())
         table = PairTable([self._circuits[k] for k in used])
         stage = _Stage(table, self._counts[used], self._outcomes, jitter=level >= 2)
@@ -186,9 +199,18 @@ class _Search:
         return best
 
     def _deepened(self, fit: PairFit) -> PairFit:
-        for level in range(2, STAGES + 1):
-            fit = self._solve(level, fit.form, fit.theta)
-        return fit
+        for level in range(2, STAGES):
+            for share in (*_CAREFUL, 1) if self.careful else (0.55, 1) if level == 2 else (1,):
+                fit = self._solve(level, fit.form, self._sure_of_jitter(fit), share)
+        return self._solve(STAGES, fit.form, fit.theta)
+
+    def _sure_of_jitter(self, fit: PairFit) -> Array:
+        """Keep only the jitter that short circuits prove. Their noise would swamp long ones."""
+        prior = pm.pair_model(self._timing, fit.form).prior(fit.theta)
+        columns = solved(fit.information + prior, np.eye(len(prior))[:, JITTERS])
+        own, found = columns[JITTERS], fit.theta[JITTERS]
+        sure = (found - 2 * np.sqrt(np.diag(own))).clip(0)
+        return np.asarray(fit.theta + columns @ solved(own, sure - found))
 
 
 def _doubt(fit: PairFit) -> float:
@@ -211,12 +233,15 @@ def fit_pair(
     """
     search = _Search(timing, circuits, counts, wire)
     fit = search.rest(search.first((0, 0)))
-    if fit.misfit > LOST or not fit.plausible:
+    if fit.misfit > _SUSPECT or not fit.plausible:
 
         def rank(fit: PairFit) -> tuple[bool, float]:
             return not fit.plausible, fit.chi2
 
         scale = 2 * pi / timing.sx_layer
-        starts = [search.first((a * scale, b * scale)) for a, b in _OTHER_STARTS]
-        fit = min(fit, search.rest(min(starts, key=rank)), key=rank)
+        search.careful = True
+        fit = min(fit, search.rest(search.first((0, 0))), key=rank)
+        if fit.misfit > LOST or not fit.plausible:
+            starts = [search.first((a * scale, b * scale)) for a, b in _OTHER_STARTS]
+            fit = min(fit, search.rest(min(starts, key=rank)), key=rank)
     return fit
