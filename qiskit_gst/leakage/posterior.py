@@ -154,6 +154,10 @@ class Posterior:
         for floor in (_FLOOR, _FLOOR**2):
             self._likelihood, self._last = Likelihood(self.problem.counts, floor), None
             solution = self.descend(start, last_mu(self.space))
+            if not solution.converged and self.space.layout.levels.qubits == 1:
+                # It was creeping along the boundary. From further inside, steps are longer.
+                again = self.descend(solution.parameters, last_mu(self.space))
+                solution = again if again.value < solution.value + 0.5 else solution
             start = solution.parameters
             predicted = self.problem.table.probabilities(self.space.elements(start))
             if not self._likelihood.is_continued(predicted):

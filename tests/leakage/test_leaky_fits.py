@@ -109,7 +109,8 @@ def test_a_device_that_does_not_leak_shows_none():
 
 
 def test_the_assumed_readout_scales_the_leakage(two):
-    options = {"fixed_gates": ["rz"]}
+    # Under CPTP, that much more leakage would exceed the whole error of the gates.
+    options = {"fixed_gates": ["rz"], "model": "TP"}
     sure, blurred = (
         fit(two.dataset, two.target, leaked_readout={"0": p, "1": 1 - p}, **options).leakage
         for p in (0, 0.15)
