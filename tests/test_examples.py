@@ -49,7 +49,16 @@ def noise_model(ones, **_):
     assert ones["twin"] == pytest.approx(ones["device"], abs=0.015)
 
 
-@pytest.mark.parametrize("script", sorted(FOLDER.glob("*.py")), ids=lambda path: path.stem)
+SLOW = ("beside_rb", "compensate", "crosstalk", "recalibrate")
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW))
+        for path in sorted(FOLDER.glob("*.py"))
+    ],
+)
 def test_example(script, recwarn):
     globals()[script.stem](**runpy.run_path(str(script)))
     assert [str(warning.message) for warning in recwarn] == []

@@ -93,8 +93,8 @@ def fit(
         problem = _problem(without_twos(dataset), leaky.target, fixed_gates)
         start = leaky.on_qubits(start)
     layout = problem.layout
-    if isinstance(durations, Mapping) and target is not None:
-        unplayed = set(getattr(target, "gates", target)) - set(layout.target.gates)
+    if isinstance(durations, Mapping):
+        unplayed = set(ideal.gates) - set(layout.target.gates)
         durations = {name: value for name, value in durations.items() if name not in unplayed}
     seconds = checked_durations(durations, layout.target)
     towards = (
@@ -102,7 +102,8 @@ def fit(
     )
     fitter = Fitter(problem, options[0], base_estimator(estimator), options[2], towards)
     first = None if start is None else matching_elements(layout, start, "start")
-    if (spread := leaky and leaky.run(fitter, first)) is None:
+    spread = None if leaky is None else leaky.run(fitter, first)
+    if spread is None:
         result = fitter.run(first)
     else:
         found = spread.fit
@@ -111,7 +112,8 @@ def fit(
     for doubt in doubts:
         warn(doubt)
     record = FitRecord(dataset, layout, *options, reference, result, doubts, durations=seconds)
-    estimate = Estimate._from_record(replace(record, leakage=spread and spread.fit), fitter)
+    record = record if spread is None else replace(record, leakage=spread.fit)
+    estimate = Estimate._from_record(record, fitter)
     if spread is not None and isinstance(behind := derived(estimate), LeakyDerived):
         behind.adopt(spread)
     if estimator == ROBUST:
