@@ -151,7 +151,7 @@ def _from_experiment(data: Any) -> Any:
         for child in part.child_data():
             yield from artifacts(child)
 
-    found = {}
+    found: dict[tuple[int, ...], Estimate] = {}
     for artifact in artifacts(data.block_for_results()):
         if artifact.name == "crosstalk_estimate":
             return artifact.data

@@ -30,7 +30,7 @@ def undo_scheduled_phases(dag: DAGCircuit, estimate: Any, physical: Sequence[int
     driven &= estimate.z_errors().idle.keys()
     errors = estimate.z_errors(sorted(driven))
     times = list(_timeline(steps, errors, physical))
-    pushes = defaultdict(list)
+    pushes: dict[int, list[tuple[float, float]]] = defaultdict(list)
     for (node, qubits), (start, end) in zip(steps, times, strict=True):
         own = tuple(physical[q] for q in qubits)
         for victim, (_, angle) in errors.gates.get((node.name, own), {}).items():
