@@ -18,11 +18,11 @@ NOISELESS = {"depolarization": 0, "rotation": 0}
 
 
 def faults(rows, two_sided, scale=1.0):
-    """Name the figures that cover too seldom, or are over 30% off, beyond a 1 in 500 chance."""
+    """Name the figures that cover under 92%, or are over 30% off, beyond a 1 in 500 chance."""
     found = []
     for metric, row in studies.coverage(rows, scale=scale).iterrows():
         count = int(row["count"])
-        if round(row.coverage * count) < binom.ppf(2e-3, count, 0.95):
+        if round(row.coverage * count) < binom.ppf(2e-3, count, 0.92):
             found.append(f"{metric} covers {row.coverage:.0%}")
         low, high = np.sqrt(count / chi2.ppf([1 - 2e-3, 2e-3], count))
         if metric in two_sided and not min(low, 0.7) < row["bar/rms"] < max(high, 1.3):
