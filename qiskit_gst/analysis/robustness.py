@@ -16,6 +16,10 @@ from qiskit_gst.estimation.fitter import TP, Fit, Fitter
 from qiskit_gst.estimation.gauge import intertwiner
 from qiskit_gst.forward.simulation import normalized
 
+# The share of a knob's move away from the plain fit that stays in doubt, if the causes do not
+# describe the counts. It is set so that halves of real runs agree.
+_KNOB_DOUBT = 0.3
+
 
 class Robustness:
     """Lazy views of one ``FitRecord``, for when the model may not hold.
@@ -58,14 +62,11 @@ class Robustness:
             return None
         root = found.root
         if not found.complete:
-            # The incoherent errors then hang on which causes were allowed for.
-            reading, gap = (
-                knobs_of(self._record.layout).at(found.elements),
-                self._plain - found.elements,
-            )
-            root = np.column_stack(
-                [root, gap - np.nan_to_num(reading.jacobian @ gap) @ reading.directions]
-            )
+            # The fit then hangs on which causes were allowed for, above all its error rates.
+            reading = knobs_of(self._record.layout).at(found.elements)
+            gap = self._plain - found.elements
+            turns = np.nan_to_num(reading.jacobian @ gap) @ reading.directions
+            root = np.column_stack([root, gap - turns, _KNOB_DOUBT * turns])
         return self._reported(found.elements, root)
 
     def error_bars(self, model_based: ErrorBars, *, is_robust: bool = False) -> ErrorBars:
