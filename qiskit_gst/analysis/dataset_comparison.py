@@ -19,7 +19,7 @@ from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.diagnosis.contexts import agreement
 from qiskit_gst.estimation.fitter import TP
 from qiskit_gst.exceptions import GSTError, GSTWarning, public
-from qiskit_gst.leakage.request import without_twos
+from qiskit_gst.leakage.options import without_twos
 from qiskit_gst.models.catalog import as_model
 from qiskit_gst.report import text
 

@@ -30,8 +30,8 @@ from qiskit_gst.estimation.linear import SpanError, invert
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.exceptions import GSTError, public, warn
 from qiskit_gst.forward.layout import Layout
-from qiskit_gst.leakage.request import LeakageRequest, without_twos
-from qiskit_gst.leakage.spread import qubit_elements
+from qiskit_gst.leakage.options import LeakageRequest, without_twos
+from qiskit_gst.leakage.uncertainty import qubit_elements
 from qiskit_gst.models.catalog import Model, as_model
 from qiskit_gst.models.custom import CustomModel
 

@@ -25,9 +25,9 @@ from qiskit_gst.estimation.fitter import Fit, Fitter
 from qiskit_gst.estimation.linear import Inversion
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.exceptions import GSTError
-from qiskit_gst.leakage.figures import counting_leakage, depth_table, leakage_table
-from qiskit_gst.leakage.request import without_twos
-from qiskit_gst.leakage.spread import Spread, qubit_error_bars
+from qiskit_gst.leakage.leak_tables import counting_leakage, depth_table, leakage_table
+from qiskit_gst.leakage.options import without_twos
+from qiskit_gst.leakage.uncertainty import LeakyUncertainty, qubit_error_bars
 from qiskit_gst.leakage.wording import assumption_text, growth_text
 
 _REFUSAL = (
@@ -46,7 +46,7 @@ class LeakyDerived(Derived):
         if fitter is not None:
             self.qubit_fitter = fitter
 
-    def adopt(self, spread: Spread) -> None:
+    def adopt(self, spread: LeakyUncertainty) -> None:
         """Take over what the fit has already computed."""
         if not self.qubit_fitter.problem.holds_probabilities:
             self.spread, self.problem = spread, spread.problem
@@ -79,9 +79,9 @@ class LeakyDerived(Derived):
         raise GSTError(_REFUSAL)
 
     @cached_property
-    def spread(self) -> Spread:
+    def spread(self) -> LeakyUncertainty:
         """The fit's information and error bars."""
-        return Spread(self.leaky, self.problem)
+        return LeakyUncertainty(self.leaky, self.problem)
 
     @cached_property
     def violation(self) -> Violation:

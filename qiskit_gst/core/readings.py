@@ -9,10 +9,10 @@ from qiskit_gst.exceptions import GSTError
 UNKNOWN = "unknown"
 
 # A digit or ``UNKNOWN``, or else the chance of each digit.
-Reading = str | dict[str, float]
+LeakedReadout = str | dict[str, float]
 
 
-def checked_readings(given: Any, qubits: int, digits: int) -> tuple[Reading, ...]:
+def checked_readings(given: Any, qubits: int, digits: int) -> tuple[LeakedReadout, ...]:
     """Return the option ``leaked_readout`` for each qubit, where counts have so many digits."""
     several = isinstance(given, Sequence) and not isinstance(given, str)
     if several and len(given) != qubits:
@@ -22,7 +22,7 @@ def checked_readings(given: Any, qubits: int, digits: int) -> tuple[Reading, ...
     return tuple(_checked(one, digits) for one in (given if several else [given] * qubits))
 
 
-def _checked(given: Any, digits: int) -> Reading:
+def _checked(given: Any, digits: int) -> LeakedReadout:
     if given is None:
         return str(digits - 1)
     if not isinstance(given, Mapping):
@@ -39,6 +39,6 @@ def _checked(given: Any, digits: int) -> Reading:
     return chances
 
 
-def reads_as_two(reading: Reading) -> bool:
+def reads_as_two(reading: LeakedReadout) -> bool:
     """Whether a reading has a third outcome."""
     return reading == "2" if isinstance(reading, str) else reading.get("2", 0) > 0

@@ -45,7 +45,7 @@ _QISKIT_GATE = re.compile(f"(measure_reset|(?:measure|reset)_2(?![0-9])|[a-z]+){
 _QISKIT_ROTATION = re.compile(rf"([A-Za-z]+[0-9]?){_INDICES}\(({ANGLES})\){_INDICES}")
 
 
-class Factor(NamedTuple):
+class NamedGate(NamedTuple):
     """One gate of a layer. ``action`` is a matrix, or steps that are "measure" or "reset"."""
 
     base: str
@@ -137,7 +137,7 @@ def standard_operation(name: str, qubit_labels: Sequence[str]) -> Array | Quantu
     return layer_operation(standard_factors(name, qubit_labels), len(qubit_labels))
 
 
-def layer_operation(factors: Sequence[Factor], width: int) -> Array | QuantumCircuit:
+def layer_operation(factors: Sequence[NamedGate], width: int) -> Array | QuantumCircuit:
     """Return the matrix of some gates on ``width`` qubits, or a circuit if one is not unitary."""
     if not any(isinstance(action, tuple) for _, action, _ in factors):
         layer = Operator(np.eye(2**width))
@@ -164,11 +164,11 @@ def standard_unitary(name: str, qubit_labels: Sequence[str]) -> Array:
     return operation
 
 
-def standard_factors(name: str, qubit_labels: Sequence[str]) -> list[Factor]:
+def standard_factors(name: str, qubit_labels: Sequence[str]) -> list[NamedGate]:
     """Return each gate that a standard layer plays."""
     everywhere = list(range(len(qubit_labels)))
     if name in _IDLES:
-        return [Factor("id", np.eye(2), [place]) for place in everywhere]
+        return [NamedGate("id", np.eye(2), [place]) for place in everywhere]
     factors = []
     for gate in _factors(name):
         action = _action(name, gate)
@@ -179,7 +179,7 @@ def standard_factors(name: str, qubit_labels: Sequence[str]) -> list[Factor]:
                 f"Gate {name!r} acts on {size} qubit(s), not {len(places)}. Name its qubits, as "
                 f"in 'Gxpi2:0', 'sx_0' or 'rx(pi/2)_0'. {_GIVE_TARGET}"
             )
-        factors.append(Factor(gate.base, action, places))
+        factors.append(NamedGate(gate.base, action, places))
     busy = [place for _, _, places in factors for place in places]
     if len(set(busy)) < len(busy):
         raise GSTError(f"Gate {name!r} uses one qubit twice.")
@@ -188,7 +188,7 @@ def standard_factors(name: str, qubit_labels: Sequence[str]) -> list[Factor]:
     return factors
 
 
-def measured_places(factors: Iterable[Factor]) -> list[int]:
+def measured_places(factors: Iterable[NamedGate]) -> list[int]:
     """Return the qubits that a layer measures, in the order of its result's bits."""
     measuring = (f for f in factors if isinstance(f.action, tuple) and "measure" in f.action)
     return [place for factor in measuring for place in factor.places]

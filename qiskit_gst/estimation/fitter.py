@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.estimation.extended import extended_linear
+from qiskit_gst.estimation.extended_linear import extended_linear
 from qiskit_gst.estimation.gauge import GaugeFixer
 from qiskit_gst.estimation.gauge_options import Gauge
 from qiskit_gst.estimation.linear import Inversion, invert, linear_circuits

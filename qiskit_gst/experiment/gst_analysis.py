@@ -25,7 +25,7 @@ from qiskit_gst.exceptions import GSTError, public, warn
 from qiskit_gst.experiment.job_analysis import Gaps, JobAnalysis
 from qiskit_gst.experiment.results import Outcome, analyse, device_table
 from qiskit_gst.io.counts.job_records import Record, RecordedCounts, without_metadata
-from qiskit_gst.leakage.request import KINDS
+from qiskit_gst.leakage.options import KINDS
 from qiskit_gst.models.catalog import as_model
 from qiskit_gst.report.device import plot_device
 from qiskit_gst.report.figures import standard_figures

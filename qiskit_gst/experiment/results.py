@@ -20,7 +20,7 @@ from qiskit_gst.core.distances import diamond_distance
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.core.instruments import is_unitary
 from qiskit_gst.exceptions import GSTError
-from qiskit_gst.leakage.figures import bare_metrics
+from qiskit_gst.leakage.leak_tables import bare_metrics
 
 # A result row's prefix, and the column of ``Estimate.metrics`` behind it.
 _GATE_ROWS = {

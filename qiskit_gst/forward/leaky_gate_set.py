@@ -39,8 +39,8 @@ def with_leakage(
         gate_set: The qubits' gates, with any errors of their own.
         leakage: L1. After the gate, level 1 goes to 2 with twice this chance.
         seepage: L2, the chance that level 2 goes to 1.
-        coupling: On one qubit, the amplitude c of a rotation exp(-i (c |2><1| + h.c.)) after the
-            gate, which adds sin²|c| / 2 to L1.
+        coupling: On one qubit, the amplitude c of a rotation ``exp(-i (c |2><1| + h.c.))`` after
+            the gate, which adds sin²|c| / 2 to L1.
         phase: On one qubit, the phase that the gate gives level 2, where a rotation of the qubit
             is exp(-iθσ/2).
         leaked_readout: The digit that level 2 reads as, a chance for each digit, or a list of those

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.core.readings import Reading
+from qiskit_gst.core.readings import LeakedReadout
 from qiskit_gst.estimation.fitter import Fitter
 from qiskit_gst.estimation.gauge import GaugeFixer
 from qiskit_gst.estimation.linear import Inversion, SpanError
@@ -17,7 +17,7 @@ from qiskit_gst.exceptions import GSTError
 from qiskit_gst.forward.level_layout import LevelLayout
 from qiskit_gst.leakage.model import CPTP, TP, LeakyFit, LeakyModel, moved_inside
 from qiskit_gst.leakage.posterior import Posterior, Prior, barrier_curvature, last_mu
-from qiskit_gst.leakage.spread import qubit_elements
+from qiskit_gst.leakage.uncertainty import qubit_elements
 from qiskit_gst.models.catalog import Model, parameter_space
 from qiskit_gst.models.cones import barrier_order
 from qiskit_gst.models.leaky_blocks import LeakyGate
@@ -39,7 +39,7 @@ def fit_incoherent(
     problem: Problem,
     merged: Problem,
     qubits: Model,
-    readings: Sequence[Reading],
+    readings: Sequence[LeakedReadout],
     *,
     inversion: Inversion | GSTError,
     start: Array | None = None,
@@ -105,7 +105,7 @@ def _climb(model: LeakyModel, prior: Prior, problem: Problem, start: Array, dept
 def _starts(
     problem: Problem,
     merged: Problem,
-    readings: Sequence[Reading],
+    readings: Sequence[LeakedReadout],
     start: Array | None,
     complete: bool,
 ) -> Iterator[tuple[LeakyModel, Array, int]]:
@@ -143,7 +143,7 @@ def _starts(
 
 
 def _anchored(
-    problem: Problem, rough: Array, readings: Sequence[Reading], complete: bool
+    problem: Problem, rough: Array, readings: Sequence[LeakedReadout], complete: bool
 ) -> LeakyModel:
     """Set the gauge and the priors by a rough fit of the qubits."""
     layout = problem.layout

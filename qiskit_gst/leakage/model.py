@@ -8,7 +8,7 @@ import numpy as np
 
 from qiskit_gst.core.basis import Array, to_vector
 from qiskit_gst.core.levels import jump
-from qiskit_gst.core.readings import Reading, checked_readings
+from qiskit_gst.core.readings import LeakedReadout, checked_readings
 from qiskit_gst.estimation.gauge import GaugeFixer
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.forward.gauge_group import combinations_without
@@ -192,7 +192,7 @@ class LeakyFit:
     """
 
     model: LeakyModel
-    readings: tuple[Reading, ...]
+    readings: tuple[LeakedReadout, ...]
     parameters: Array
     converged: bool
     tp_parameters: Array | None = None

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.core.readings import UNKNOWN, Reading
-from qiskit_gst.leakage.figures import SIGNIFICANT, is_ambiguous, leaked_readout
+from qiskit_gst.core.readings import UNKNOWN, LeakedReadout
+from qiskit_gst.leakage.leak_tables import SIGNIFICANT, is_ambiguous, leaked_readout
 from qiskit_gst.leakage.model import LeakyFit
 
 LEFT_OUT = (
@@ -56,7 +56,7 @@ def growth_text(by_depth: pd.DataFrame) -> str:
     )
 
 
-def _reading(reading: Reading, chances: Array, widths: Array) -> str:
+def _reading(reading: LeakedReadout, chances: Array, widths: Array) -> str:
     if isinstance(reading, dict):
         parts = [f"as {digit} with chance {p:.3g}" for digit, p in sorted(reading.items()) if p]
         return f"is taken to read {' and '.join(parts)}"

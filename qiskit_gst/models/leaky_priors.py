@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiskit_gst.core.basis import Array
-from qiskit_gst.core.readings import UNKNOWN, Reading
+from qiskit_gst.core.readings import UNKNOWN, LeakedReadout
 from qiskit_gst.forward.layout import Layout
 from qiskit_gst.forward.level_layout import LevelLayout
 
@@ -71,7 +71,7 @@ def readout_slopes(layout: LevelLayout) -> Array:
 
 
 def assumptions(
-    readings: Sequence[Reading], digits: int, misread: Array, errors: Array
+    readings: Sequence[LeakedReadout], digits: int, misread: Array, errors: Array
 ) -> Assumptions:
     """Turn the readings of each qubit into priors.
 

@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 from qiskit_gst.exceptions import GSTError, public
 from qiskit_gst.report import drawing
 from qiskit_gst.report.drawing import BLUE, GREY, PANEL_WIDTH, SMALL, TEXT, TITLE
-from qiskit_gst.report.instruments import figure_titles
+from qiskit_gst.report.mid_circuit import figure_titles
 
 if TYPE_CHECKING:
     import pandas as pd

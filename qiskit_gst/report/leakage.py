@@ -4,7 +4,7 @@ from collections.abc import Collection
 from math import isnan
 from typing import TYPE_CHECKING
 
-from qiskit_gst.leakage.figures import SIGNIFICANT
+from qiskit_gst.leakage.leak_tables import SIGNIFICANT
 from qiskit_gst.report.sections import Grid, Part, Picture, Section, Text
 from qiskit_gst.report.text import small
 

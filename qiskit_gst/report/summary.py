@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 
 _NAME_WIDTH = 32
 _LINE_WIDTH = 100
-_ROBUST = " Knobs and advice are from the robust fit."
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ def summarize(estimate: EstimateView, simulated: Mapping[str, float] | None = No
     return Summary(
         status=status,
         headline=headline,
-        test=_test(test),
+        test=_test(test, "TP fit" if estimate.leakage is None else "with leakage"),
         scope=(
             f"{estimate.model} model, {len(estimate.dataset):,} circuits, "
             f"{estimate.dataset.counts.sum():,.0f} shots"
@@ -78,8 +77,7 @@ def summarize(estimate: EstimateView, simulated: Mapping[str, float] | None = No
         spam=small(spam.n, spam.s) + allowance,
         readout=lab_terms.readout_lines(estimate.assignment_errors),
         notes=[lab_terms.GAUGE_NOTE] if lab_terms.GAUGE_COLUMN in columns else [],
-        advice=lab_terms.advice(findings)
-        + _ROBUST * (estimate.calibration.attrs["fit"] == "robust"),
+        advice=_advice(estimate),
         recalibrate=lab_terms.wrong_knobs(findings),
         others=lab_terms.other_errors(findings),
         topics={topic.title: topic.lines for topic in topics(estimate) if topic.lines},
@@ -109,10 +107,19 @@ def as_text(summary: Summary, encoding: str = "utf-8") -> str:
     return "\n".join(lines)
 
 
-def _test(test: GoodnessOfFit) -> str:
+def _advice(estimate: EstimateView) -> str:
+    sentences = [lab_terms.advice(estimate.findings)]
+    if estimate.leakage is not None and "coherent" in set(estimate.findings["kind"]):
+        sentences.append("That leaves leakage out.")
+    if estimate.calibration.attrs["fit"] == "robust":
+        sentences.append("Knobs and advice are from the robust fit.")
+    return " ".join(sentences)
+
+
+def _test(test: GoodnessOfFit, tested: str) -> str:
     if isnan(test.n_sigma):
         return "The values below are the best fit, with no error bars."
-    fitted = f"TP fit: 2ΔlogL = {test.two_delta_logl:z.1f}, {test.dof} degrees of freedom"
+    fitted = f"{tested}: 2ΔlogL = {test.two_delta_logl:z.1f}, {test.dof} degrees of freedom"
     if isnan(test.p_value):
         return f"A search that failed says nothing about the device ({fitted})."
     chance = p_value(test.p_value)

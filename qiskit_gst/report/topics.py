@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from qiskit_gst.report import instruments, lab_terms
+from qiskit_gst.report import lab_terms, mid_circuit
 from qiskit_gst.report.diagnosis import diagnosis_lines, diagnosis_section
 from qiskit_gst.report.leakage import leakage_lines, leakage_section
 from qiskit_gst.report.sections import Section
@@ -43,7 +43,7 @@ def topics(estimate: EstimateView) -> Iterator[Topic]:
         yield Topic(title.rstrip(":"), lines, partial(diagnosis_section, *found, rejected=rejected))
     yield Topic("Knobs", [], knobs)  # The summary's own advice has its lines.
     if not (table := estimate.instrument_metrics).empty:
-        lines = instruments.instrument_lines(table, estimate.fixed_gates)
-        lines += instruments.neighbour_findings(table) if supported else []
-        section = partial(instruments.instrument_section, table, findings=supported)
+        lines = mid_circuit.instrument_lines(table, estimate.fixed_gates)
+        lines += mid_circuit.neighbour_findings(table) if supported else []
+        section = partial(mid_circuit.instrument_section, table, findings=supported)
         yield Topic("Mid-circuit measurement and reset", lines, section)

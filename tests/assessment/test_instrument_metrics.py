@@ -8,7 +8,7 @@ from qiskit_ibm_runtime.circuit.library import MeasureReset
 from scipy.linalg import block_diag
 
 from qiskit_gst import GateSet
-from qiskit_gst.report.instruments import instrument_lines, instrument_section, neighbour_findings
+from qiskit_gst.report.mid_circuit import instrument_lines, instrument_section, neighbour_findings
 from tests import instruments as made
 from tests.gate_sets import RX, layer, random_gauge
 from tests.instruments import table_of

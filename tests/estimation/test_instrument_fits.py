@@ -17,7 +17,7 @@ from qiskit_gst import (
     simulate,
 )
 from qiskit_gst.assessment.instrument_metrics import GAUGE_FREE
-from qiskit_gst.report.instruments import neighbour_findings
+from qiskit_gst.report.mid_circuit import neighbour_findings
 from tests import instruments as made
 
 TARGET, TRUTH = made.qubit_target(reset=True), made.qubit_truth(reset=True)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 from qiskit_gst.core.checks import listing
 from qiskit_gst.exceptions import GSTError, warn
 from qiskit_gst.io.counts.columns import GIVE_COLUMNS, Header, checked_outcome, no_outcomes, role
-from qiskit_gst.io.counts.contexts import HEADINGS, other_columns, split_data_sets
 from qiskit_gst.io.counts.dictionaries import parse_dictionary, with_shots
 from qiskit_gst.io.counts.numbers import (
     decimal_mark,
@@ -22,7 +21,8 @@ from qiskit_gst.io.counts.numbers import (
     share_count,
     shows_mark,
 )
-from qiskit_gst.io.counts.parts import Choices, Found, Part, Request, Row, Rows
+from qiskit_gst.io.counts.parts import Choices, FilePart, Found, ReadOptions, Row, Rows
+from qiskit_gst.io.counts.run_columns import HEADINGS, other_columns, split_data_sets
 from qiskit_gst.io.counts.source import PlacedError, at
 from qiskit_gst.io.counts.times import Times, read_times
 
@@ -69,7 +69,7 @@ def under_headers(
 
 def counted(
     records: Sequence[CellRow],
-    request: Request,
+    request: ReadOptions,
     delimiter: str | None,
     finish: Callable[[list[Row]], Rows],
 ) -> Found:
@@ -83,7 +83,7 @@ def counted(
     if not any(named):
         return _by_columns(records, request, delimiter, finish)
     parts = {
-        name: Part(request.source, partial(_by_columns, own, request, delimiter, finish))
+        name: FilePart(request.source, partial(_by_columns, own, request, delimiter, finish))
         for name, own in named.items()
     }
     return Choices(parts, "the titles of its columns")
@@ -91,7 +91,7 @@ def counted(
 
 def _by_columns(
     records: Sequence[CellRow],
-    request: Request,
+    request: ReadOptions,
     delimiter: str | None,
     finish: Callable[[list[Row]], Rows],
 ) -> Found:
@@ -205,7 +205,7 @@ def _are_fractions(records: Sequence[CellRow], mark: str | None) -> bool:
 
 
 def _all_counts(
-    records: Sequence[CellRow], reading: _Reading, request: Request
+    records: Sequence[CellRow], reading: _Reading, request: ReadOptions
 ) -> list[dict[str, float]]:
     rows = []
     for record in records:
@@ -231,7 +231,7 @@ def _all_counts(
     return rows
 
 
-def _check_blanks(records: Sequence[CellRow], reading: _Reading, request: Request) -> None:
+def _check_blanks(records: Sequence[CellRow], reading: _Reading, request: ReadOptions) -> None:
     """Refuse a blank, unless the table shows that it stands for an outcome that never occurred."""
     long_form = "outcome" in records[0].header.roles
     totals = reading.totals | {shots for _, shots in reading.blanks}

@@ -58,7 +58,7 @@ def circuit_metadata(
     return metadata | {WIDTHS_KEY: [int(width) for width in widths]} if widths else metadata
 
 
-class Part(NamedTuple):
+class CircuitPart(NamedTuple):
     """One level of a possibly composite circuit.
 
     Attributes:
@@ -74,14 +74,14 @@ class Part(NamedTuple):
     times: Any = None
 
 
-def parts_with(key: str, metadata: Any, outer: Part | None = None) -> Iterator[Part]:
+def parts_with(key: str, metadata: Any, outer: CircuitPart | None = None) -> Iterator[CircuitPart]:
     """Yield the outermost levels of a circuit whose metadata hold ``key``."""
     if not isinstance(metadata, dict):
         return
-    _, clbits, component, times = outer or Part(None)
+    _, clbits, component, times = outer or CircuitPart(None)
     times = metadata.get(TIMES_KEY, times)
     if key in metadata:
-        yield Part(metadata, clbits, component, times)
+        yield CircuitPart(metadata, clbits, component, times)
         return
     places, indices = metadata.get("composite_clbits"), metadata.get("composite_index")
     for k, inner in enumerate(metadata.get("composite_metadata", ())):
@@ -89,7 +89,7 @@ def parts_with(key: str, metadata: Any, outer: Part | None = None) -> Iterator[P
         if places is not None:
             bits = [int(bit) if clbits is None else clbits[int(bit)] for bit in places[k]]
         path = component if indices is None else (*component, int(indices[k]))
-        yield from parts_with(key, inner, Part(None, bits, path, times))
+        yield from parts_with(key, inner, CircuitPart(None, bits, path, times))
 
 
 def distinct_records(records: Iterable[Record]) -> list[Record]:
@@ -203,7 +203,7 @@ class RecordedCounts:
         note_physical_qubits(dataset, qubits)
         return dataset
 
-    def _add(self, record: Record, parts: list[Part]) -> None:
+    def _add(self, record: Record, parts: list[CircuitPart]) -> None:
         shapes = [
             (*map(int, part.metadata.get(WIDTHS_KEY, ())), len(part.metadata[QUBITS_KEY]))
             for part in parts

@@ -12,13 +12,13 @@ from qiskit_gst.core.serialization import FORMAT_VERSION
 from qiskit_gst.core.timed import TimedDataset, decode_dataset
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.io.counts.columns import MAX_COLUMNS, role
-from qiskit_gst.io.counts.contexts import other_columns, split_data_sets
 from qiskit_gst.io.counts.dictionaries import with_shots
 from qiskit_gst.io.counts.frames import COUNT_KEYS, INDEX, as_records, is_counts
 from qiskit_gst.io.counts.names import spaced_name
 from qiskit_gst.io.counts.notation import format_circuit
 from qiskit_gst.io.counts.numbers import checked_count, number_text, parse_count
-from qiskit_gst.io.counts.parts import Choices, Found, Part, Request, Row, Rows
+from qiskit_gst.io.counts.parts import Choices, FilePart, Found, ReadOptions, Row, Rows
+from qiskit_gst.io.counts.run_columns import other_columns, split_data_sets
 from qiskit_gst.io.counts.source import Repeated, at, parse_json
 from qiskit_gst.io.counts.table_format import read_cells
 from qiskit_gst.io.counts.times import Times, read_times
@@ -37,7 +37,7 @@ def looks_like_json(text: str) -> bool:
     return bool(re.match(r'\s*+(?:\{\s*+"|\[\s*+(?:["\[]|\{\s*+"))', text))
 
 
-def read_json(text: str, request: Request) -> Found:
+def read_json(text: str, request: ReadOptions) -> Found:
     """Read counts whose bit strings are in Qiskit's order, or a table."""
     value = parse_json(text)
     several = (
@@ -51,11 +51,11 @@ def read_json(text: str, request: Request) -> Found:
         return _data_sets(value, request)
     if isinstance(value, Repeated):
         raise GSTError("Two data sets have one name. Give each its own.")
-    parts = {k: Part(request.source, partial(_data_sets, v, request)) for k, v in value.items()}
+    parts = {k: FilePart(request.source, partial(_data_sets, v, request)) for k, v in value.items()}
     return Choices(parts, "its outer keys")
 
 
-def _data_sets(value: Any, request: Request) -> Found:
+def _data_sets(value: Any, request: ReadOptions) -> Found:
     if (records := as_records(value)) is not None:
         return _frame(records, request, {})
     grid = isinstance(value, list) and all(isinstance(r, list) and len(r) > 2 for r in value)
@@ -79,7 +79,9 @@ def _data_sets(value: Any, request: Request) -> Found:
     return _listed(_entries(value, fields), request, fields)
 
 
-def _frame(records: Sequence[dict[str, Any]], request: Request, fields: Mapping[str, Any]) -> Found:
+def _frame(
+    records: Sequence[dict[str, Any]], request: ReadOptions, fields: Mapping[str, Any]
+) -> Found:
     """Read records that hold their counts in a dictionary, or else as a table's rows do."""
     if any(isinstance(row.get(key), dict) for row in records for key in COUNT_KEYS):
         return _listed(records, request, fields)
@@ -113,7 +115,7 @@ def _cell(value: Any) -> str:
     return "" if value is None or isinstance(value, dict) else str(value).strip()
 
 
-def _listed(entries: Iterable[Any], request: Request, fields: Mapping[str, Any]) -> Found:
+def _listed(entries: Iterable[Any], request: ReadOptions, fields: Mapping[str, Any]) -> Found:
     """Read entries that are each a circuit and a dictionary of counts."""
     if request.columns is not None:
         raise GSTError("This JSON has no columns. Leave columns out.")

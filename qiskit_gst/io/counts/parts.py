@@ -13,7 +13,7 @@ EVERY = "all"
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadOptions:
     """What the user said about a file, and what its container knows.
 
     Attributes:
@@ -70,7 +70,7 @@ class Rows:
     assumption: str = ""
 
 
-class Part(NamedTuple):
+class FilePart(NamedTuple):
     """A file, a sheet or a data set that is read only if it is chosen."""
 
     source: str
@@ -85,14 +85,14 @@ class Part(NamedTuple):
 class Choices(NamedTuple):
     """Data sets by name. ``named_by`` says where the names come from, as in ``its sheets``."""
 
-    parts: Mapping[str, Part]
+    parts: Mapping[str, FilePart]
     named_by: str
 
 
 Found: TypeAlias = Rows | Choices
 
 
-def select(part: Part, name: str | None, path: str = "") -> tuple[str, Rows]:
+def select(part: FilePart, name: str | None, path: str = "") -> tuple[str, Rows]:
     """Return the data set ``name`` with its source. ``a/b`` is the data set ``b`` within ``a``."""
     found = part.open()
     if isinstance(found, Rows) and name in (None, EVERY):
@@ -114,10 +114,10 @@ def select(part: Part, name: str | None, path: str = "") -> tuple[str, Rows]:
     if isinstance(inner, Rows) and name is not None:
         with in_file(part.source):
             raise _undecided(found, name, path)
-    return select(Part(only.source, lambda: inner), name, path)
+    return select(FilePart(only.source, lambda: inner), name, path)
 
 
-def every_data_set(part: Part) -> Iterator[tuple[str, str, Rows]]:
+def every_data_set(part: FilePart) -> Iterator[tuple[str, str, Rows]]:
     """Yield the name, source and rows of each data set. A sole one may have no name."""
     return _leaves(part.source, part.open())
 

@@ -19,8 +19,16 @@ from qiskit_gst.io.counts.archives import Allowance, decompressed, is_zip, membe
 from qiskit_gst.io.counts.columns import split_titles
 from qiskit_gst.io.counts.folders import count_files, folder_files, stem
 from qiskit_gst.io.counts.json_format import looks_like_json, read_json
-from qiskit_gst.io.counts.outcomes import Corrections
-from qiskit_gst.io.counts.parts import Choices, Found, Part, Request, Rows, every_data_set, select
+from qiskit_gst.io.counts.outcome_labels import Corrections
+from qiskit_gst.io.counts.parts import (
+    Choices,
+    FilePart,
+    Found,
+    ReadOptions,
+    Rows,
+    every_data_set,
+    select,
+)
 from qiskit_gst.io.counts.rows import assemble
 from qiskit_gst.io.counts.source import PlacedError, as_text, in_file, read_bytes
 from qiskit_gst.io.counts.table_format import find_table, read_table
@@ -104,12 +112,12 @@ def read_datasets(
 
 def _opened(
     path: PathLike, columns: Any, swap: Any, reverse: Any, times: Any, order: Any, decimal: Any
-) -> tuple[Part, Callable[[str, Rows], Dataset]]:
+) -> tuple[FilePart, Callable[[str, Rows], Dataset]]:
     """Check the options. Return the file, and the function that builds a dataset from its rows."""
     file = as_path(path)
     instance(reverse, bool, "reverse_qubits")
     instance(times, bool, "times")
-    request = Request(
+    request = ReadOptions(
         str(file),
         None if columns is None else split_titles(columns),
         None if decimal is None else _MARKS[one_of(decimal, _MARKS, "decimal")],
@@ -124,7 +132,7 @@ def _opened(
             return assemble(rows, source, corrections, times=times)
 
     read = _folder if os.path.isdir(file) else _file
-    return Part(str(file), partial(read, file, request)), build
+    return FilePart(str(file), partial(read, file, request)), build
 
 
 @contextmanager
@@ -139,30 +147,30 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _folder(folder: Path, request: Request) -> Found:
+def _folder(folder: Path, request: ReadOptions) -> Found:
     files = {name: folder / path for name, path in count_files(folder_files(folder)).items()}
     return _choices({str(file): (k, partial(_file, file)) for k, file in files.items()}, request)
 
 
 def _choices(
-    readers: Mapping[str, tuple[str, Callable[[Request], Found]]],
-    request: Request,
+    readers: Mapping[str, tuple[str, Callable[[ReadOptions], Found]]],
+    request: ReadOptions,
     named_by: str = "its files",
 ) -> Choices:
     """Offer each (name, reader), which is listed under what messages call it."""
     parts = {
-        name: Part(source, partial(read, replace(request, source=source)))
+        name: FilePart(source, partial(read, replace(request, source=source)))
         for source, (name, read) in readers.items()
     }
     return Choices(parts, named_by)
 
 
-def _file(file: Path, request: Request) -> Found:
+def _file(file: Path, request: ReadOptions) -> Found:
     return _content(read_bytes(file), file.name, Allowance(), request)
 
 
 def _content(
-    content: bytes, name: str, allowance: Allowance, request: Request, *, packed: bool = False
+    content: bytes, name: str, allowance: Allowance, request: ReadOptions, *, packed: bool = False
 ) -> Found:
     content = decompressed(content, allowance)
     if not is_zip(content):
@@ -185,11 +193,13 @@ def _content(
     return _choices(readers, request)
 
 
-def _member(archive: zipfile.ZipFile, path: str, allowance: Allowance, request: Request) -> Found:
+def _member(
+    archive: zipfile.ZipFile, path: str, allowance: Allowance, request: ReadOptions
+) -> Found:
     return _content(b"".join(member_blocks(archive, path)), path, allowance, request, packed=True)
 
 
-def _workbook(archive: zipfile.ZipFile, request: Request) -> Found:
+def _workbook(archive: zipfile.ZipFile, request: ReadOptions) -> Found:
     sheets = sheet_lines(archive)
     if not sheets:
         raise GSTError("The workbook is empty.")
@@ -202,7 +212,7 @@ def _workbook(archive: zipfile.ZipFile, request: Request) -> Found:
     return _choices(readers, request, "its sheets")
 
 
-def _lines(lines: Sequence[str], request: Request) -> Found:
+def _lines(lines: Sequence[str], request: ReadOptions) -> Found:
     for number, line in enumerate(lines, 1):
         if len(line) > _MOST_VALUES and max(map(line.count, "\t;,| ")) > _MOST_VALUES:
             raise PlacedError(

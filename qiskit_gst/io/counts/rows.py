@@ -12,7 +12,7 @@ from qiskit_gst.core.timed import TimedDataset, timed_from_arrays, warn_of_times
 from qiskit_gst.exceptions import GSTError, warn
 from qiskit_gst.io.counts.names import final_results, has_digit_order, original
 from qiskit_gst.io.counts.notation import Circuit, layer_gates, parse_circuit
-from qiskit_gst.io.counts.outcomes import (
+from qiskit_gst.io.counts.outcome_labels import (
     Corrections,
     in_qiskit_order,
     is_first_left,

@@ -25,7 +25,7 @@ from qiskit_gst.io.counts.columns import (
 from qiskit_gst.io.counts.dictionaries import is_dictionary
 from qiskit_gst.io.counts.notation import MAX_TEXT
 from qiskit_gst.io.counts.numbers import is_numeric, plain_digits
-from qiskit_gst.io.counts.parts import Found, Request, Row, Rows
+from qiskit_gst.io.counts.parts import Found, ReadOptions, Row, Rows
 from qiskit_gst.io.counts.rows import MAX_BRANCHED, padded
 from qiskit_gst.io.counts.source import PlacedError, at
 
@@ -44,7 +44,7 @@ _NAMING = re.compile(r"(?i)\b(run|qubit|context|device)s?\b")
 _LIST = re.compile(r"""\[\s*+['"]""")
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Where a table's header is. If ``sideways``, each circuit has a column and not a row."""
 
     start: int
@@ -52,7 +52,7 @@ class Table(NamedTuple):
     sideways: bool = False
 
 
-def find_table(lines: Sequence[str]) -> Table | None:
+def find_table(lines: Sequence[str]) -> TextTable | None:
     """Find the header and the delimiter, if the lines start with a table."""
     filled = ((index, line) for index, line in enumerate(lines) if line.strip())
     top = list(islice(filled, _TITLE_LINES))
@@ -61,13 +61,13 @@ def find_table(lines: Sequence[str]) -> Table | None:
         for delimiter in _DELIMITERS if len(line) < 40 * MAX_COLUMNS else "":
             titles = _titles(split_cells(line, delimiter), delimiter)
             if _is_header(titles, delimiter):
-                return Table(index, delimiter)
+                return TextTable(index, delimiter)
             if delimiter != " " and len(titles) > 1 and not any(map(is_dictionary, titles)):
                 below = [text for _, text in top[position + 1 : position + 2] if "{" in text]
                 if below and any(map(is_dictionary, split_cells(below[0], delimiter)[1:])):
-                    return Table(index, delimiter)
+                    return TextTable(index, delimiter)
             if delimiter != " " and _may_be_header(titles):
-                unclear = unclear or Table(index, delimiter)
+                unclear = unclear or TextTable(index, delimiter)
     return _find_sideways(top) or unclear
 
 
@@ -77,7 +77,7 @@ def _may_be_header(titles: Sequence[str]) -> bool:
     return {"circuit", "outcome"} <= {*roles} or (len(roles) > 2 and roles[0] == "circuit")
 
 
-def _find_sideways(top: Sequence[tuple[int, str]]) -> Table | None:
+def _find_sideways(top: Sequence[tuple[int, str]]) -> TextTable | None:
     """Find what ``DataFrame(counts_by_circuit)`` writes: a row for each outcome."""
     for position, (index, line) in enumerate(top[:-1]):
         for delimiter in _DELIMITERS[:3]:
@@ -91,11 +91,11 @@ def _find_sideways(top: Sequence[tuple[int, str]]) -> Table | None:
                 known &= _are_distinct_outcomes([side for side in sides if side.isdigit()])
                 below = split_cells(top[position + 1][1], delimiter)[1:] if known else ["?"]
                 if all(map(is_numeric, filter(None, below))):
-                    return Table(index, delimiter, sideways=True)
+                    return TextTable(index, delimiter, sideways=True)
     return None
 
 
-def read_table(lines: Sequence[str], table: Table, request: Request) -> Found:
+def read_table(lines: Sequence[str], table: TextTable, request: ReadOptions) -> Found:
     """Read the table that ``find_table`` found."""
     start, delimiter, sideways = table
     rows = _rows(lines, start, delimiter, MAX_LINES if sideways else MAX_COLUMNS)
@@ -112,7 +112,7 @@ def read_table(lines: Sequence[str], table: Table, request: Request) -> Found:
 
 def read_cells(
     rows: Sequence[tuple[str, list[str]]],
-    request: Request,
+    request: ReadOptions,
     delimiter: str = ",",
     above: Sequence[str] = (),
 ) -> Found:
@@ -145,7 +145,7 @@ def read_cells(
 
 
 def _records(
-    rows: Sequence[tuple[str, list[str]]], request: Request, delimiter: str, heading: str
+    rows: Sequence[tuple[str, list[str]]], request: ReadOptions, delimiter: str, heading: str
 ) -> list[CellRow]:
     """Put each row under its header. Tables that were joined end to end each bring their own."""
     records: list[CellRow] = []

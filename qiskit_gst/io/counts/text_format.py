@@ -21,7 +21,7 @@ from qiskit_gst.io.counts.columns import (
     with_circuit,
 )
 from qiskit_gst.io.counts.numbers import is_numeric, parse_count
-from qiskit_gst.io.counts.parts import Choices, Found, Request, Row, Rows
+from qiskit_gst.io.counts.parts import Choices, Found, ReadOptions, Row, Rows
 from qiskit_gst.io.counts.rows import MAX_BRANCHED
 from qiskit_gst.io.counts.source import PlacedError, at
 from qiskit_gst.io.counts.table_format import above_header, split_cells
@@ -43,7 +43,7 @@ _PAIR = re.compile(r"(.+):([^:]+)")
 class _Reader:
     """The state of one pass over the lines."""
 
-    request: Request
+    request: ReadOptions
     headers: list[Header] = field(default_factory=list)
     delimiter: str | None = None
     abbreviations: dict[str, str] = field(default_factory=dict)
@@ -179,7 +179,7 @@ class _Reader:
         return counts
 
 
-def read_lines(lines: Sequence[str], request: Request) -> Found:
+def read_lines(lines: Sequence[str], request: ReadOptions) -> Found:
     """Read pyGSTi's text format."""
     reader, columns = _Reader(request), request.columns
     start = next((k for k, line in enumerate(lines) if COLUMNS_LINE.match(line)), None)

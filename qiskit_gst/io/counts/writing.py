@@ -38,7 +38,7 @@ from qiskit_gst.io.counts.names import (
 )
 from qiskit_gst.io.counts.notation import format_circuit, is_pygsti_name
 from qiskit_gst.io.counts.numbers import number_text
-from qiskit_gst.io.counts.outcomes import has_bit_order, unlisted_qubits
+from qiskit_gst.io.counts.outcome_labels import has_bit_order, unlisted_qubits
 from qiskit_gst.io.counts.reading import read_dataset
 from qiskit_gst.io.counts.rows import UnfilledError
 from qiskit_gst.io.counts.workbook import workbook_bytes

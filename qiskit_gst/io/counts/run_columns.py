@@ -9,7 +9,7 @@ from itertools import pairwise
 from qiskit_gst.exceptions import GSTError, warn
 from qiskit_gst.io.counts.columns import role
 from qiskit_gst.io.counts.numbers import is_numeric
-from qiskit_gst.io.counts.parts import Choices, Found, Part, Rows
+from qiskit_gst.io.counts.parts import Choices, FilePart, Found, Rows
 from qiskit_gst.io.counts.times import is_date
 
 # Stands for the headings of tables that are one below another.
@@ -89,7 +89,7 @@ def split_data_sets(
     order = [titles.index(title) for title in columns if title in titles]
     for index, name in enumerate(names):
         members["/".join(name[k] for k in order)].append(index)
-    parts = {name: Part(source, partial(read, rows, titles)) for name, rows in members.items()}
+    parts = {name: FilePart(source, partial(read, rows, titles)) for name, rows in members.items()}
     named_by = (k if k == HEADINGS else f"its column {k!r:.40}" for k in columns if k in titles)
     return Choices(parts, " and ".join(named_by))
 

@@ -37,7 +37,7 @@ def _information(model: LeakyModel, parameters: Array, fisher: Array, mu: float)
     return Information(space, parameters, fisher, dtrtri(cholesky(total))[0])
 
 
-class Spread:
+class LeakyUncertainty:
     """The scatter of a fit of leakage, found as that of any fit under positivity.
 
     The covariance is taken where the likelihood balances the constraints' barrier, and the way from

@@ -12,7 +12,7 @@ from qiskit_gst.core.basis import Array
 from qiskit_gst.core.dataset import Dataset, note_origins, origin
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.core.levels import LEAKED, Levels
-from qiskit_gst.core.readings import Reading, checked_readings, reads_as_two
+from qiskit_gst.core.readings import LeakedReadout, checked_readings, reads_as_two
 from qiskit_gst.estimation.fitter import Fitter
 from qiskit_gst.estimation.linear import Inversion
 from qiskit_gst.estimation.problem import Problem
@@ -21,7 +21,7 @@ from qiskit_gst.forward.level_layout import LevelLayout, leaky_qubits
 from qiskit_gst.leakage.coherent import fit_coherent
 from qiskit_gst.leakage.incoherent import fit_incoherent
 from qiskit_gst.leakage.model import CPTP
-from qiskit_gst.leakage.spread import Spread
+from qiskit_gst.leakage.uncertainty import LeakyUncertainty
 from qiskit_gst.models.catalog import Model
 
 KINDS = ("incoherent", "coherent")
@@ -49,7 +49,7 @@ class LeakageRequest:
     dataset: Dataset
     target: GateSet
     kind: str | None
-    readings: tuple[Reading, ...]
+    readings: tuple[LeakedReadout, ...]
     digits: int
 
     @classmethod
@@ -114,7 +114,7 @@ class LeakageRequest:
             {k: embed.T @ gate @ embed for k, gate in start.gates.items()}, states, effects
         )
 
-    def run(self, fitter: Fitter, start: Array | None) -> Spread:
+    def run(self, fitter: Fitter, start: Array | None) -> LeakyUncertainty:
         """Fit the counts. ``fitter`` is that of the qubits alone, on ``without_twos`` of them."""
         merged, model = fitter.problem, fitter.model
         assert isinstance(model, Model)
@@ -136,7 +136,7 @@ class LeakageRequest:
             inversion=fitter.inversion,
             start=start,
         )
-        plain = Spread(found, problem)
+        plain = LeakyUncertainty(found, problem)
         if self.kind != "coherent" and not (
             self.kind is None
             and complete
@@ -153,7 +153,7 @@ class LeakageRequest:
             hopeless = 1.3 * problem.independent_outcomes + 0.75 * excess
         if (coherent := fit_coherent(problem, found, hopeless)) is None:
             return plain
-        wide = Spread(coherent, problem)
+        wide = LeakyUncertainty(coherent, problem)
         return wide if self.kind == "coherent" or _is_needed(wide, plain) else plain
 
     def _problem(self, layout: LevelLayout) -> Problem:
@@ -180,7 +180,7 @@ def _weighty(problem: Problem) -> Problem:
     return problem.with_counts(problem.counts * _EXACT_SHOTS) if exact else problem
 
 
-def _is_needed(wide: Spread, plain: Spread) -> bool:
+def _is_needed(wide: LeakyUncertainty, plain: LeakyUncertainty) -> bool:
     """Whether coherence explains the counts, or most of what the incoherent model leaves."""
     first, second = plain.violation.overall, wide.violation.overall
     gain = first.two_delta_logl - second.two_delta_logl

@@ -16,7 +16,7 @@ from qiskit_gst.core.levels import LEAKED, Levels, jump
 from qiskit_gst.core.readings import UNKNOWN
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.leakage.model import LeakyFit
-from qiskit_gst.leakage.spread import Spread
+from qiskit_gst.leakage.uncertainty import LeakyUncertainty
 from qiskit_gst.models.leaky_priors import gate_errors, readout_slopes
 
 # Error bars by which leakage must exceed zero to count as seen.
@@ -27,7 +27,9 @@ _LEAST_SHARE, _MOST_PRIOR = 0.12, 0.2
 Metric = Callable[[Array, Array], tuple[float, Array]]
 
 
-def leakage_table(fit: LeakyFit, error_bars: ErrorBars, spread: Spread | None) -> pd.DataFrame:
+def leakage_table(
+    fit: LeakyFit, error_bars: ErrorBars, spread: LeakyUncertainty | None
+) -> pd.DataFrame:
     """Return L1 and L2 of each gate and, on a pair, of each of its qubits.
 
     Without ``spread`` the counts support no finding, and nothing is marked as determined.
