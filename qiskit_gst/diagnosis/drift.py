@@ -41,7 +41,8 @@ class Drift:
     def table(self) -> pd.DataFrame:
         """By gate and knob: ``rms`` about the mean, ``rms_std``, ``p_value`` and ``detected``.
 
-        A p-value allows for the search over all the knobs, and for the others that drift.
+        A p-value allows for the search over all the knobs, and for the others that drift. The
+        first knob is detected below 0.01, and any further one below 0.001.
         """
         return self._table.copy()
 

@@ -20,6 +20,8 @@ from qiskit_gst.diagnosis.time_series import Histories
 # Times are pooled into bins of about equal shots: one for each pass, within these limits.
 _BINS = (48, 128)
 _MOST_DRIFTING = 6
+# A further setting needs more evidence, since what is left of the first one's drift can mimic it.
+_FURTHER = 1e-3
 
 
 class Timeline:
@@ -116,7 +118,8 @@ class Tracker:
         while len(found) + len(self.drifting) < _MOST_DRIFTING:
             keys = sorted(self._shares.keys() - tried - found.keys())
             tests = {key: self._test(key, found) for key in keys}
-            clear = [key for key, (p_value, _) in tests.items() if p_value < LEVELS["drift"]]
+            level = _FURTHER if found or self.drifting else LEVELS["drift"]
+            clear = [key for key, (p_value, _) in tests.items() if p_value < level]
             if not clear:
                 break
             best = max(clear, key=lambda key: tests[key][1])
@@ -185,7 +188,7 @@ class Tracker:
         self.drifting = {
             key: values
             for key, values in self.drifting.items()
-            if self._test(key, {})[0] < LEVELS["drift"]
+            if self._test(key, {})[0] < (_FURTHER if len(self.drifting) > 1 else LEVELS["drift"])
         }
         self._compare()
         self.fit.settle(4)
