@@ -18,7 +18,7 @@ from qiskit_gst.core.gate_set import GateSet, branches, resolve
 from qiskit_gst.core.instruments import is_reset
 from qiskit_gst.core.sequences import GateSequence, as_sequence
 from qiskit_gst.core.standard_gates import (
-    Factor,
+    NamedGate,
     layer_operation,
     measured_places,
     standard_factors,
@@ -138,7 +138,7 @@ def _program(circuit: GateSequence, layers: Mapping[str, _Layer], width: int) ->
     )
 
 
-def _factors(name: str, maps: Mapping[str, Array], labels: Sequence[str]) -> list[Factor]:
+def _factors(name: str, maps: Mapping[str, Array], labels: Sequence[str]) -> list[NamedGate]:
     """Return gates, measurements and resets that act as a layer of the target does."""
     for factors in _candidates(name, maps, labels):
         played = branches(GateSet.ideal({"it": layer_operation(factors, len(labels))}), "it")
@@ -156,20 +156,20 @@ def _factors(name: str, maps: Mapping[str, Array], labels: Sequence[str]) -> lis
 
 def _candidates(
     name: str, maps: Mapping[str, Array], labels: Sequence[str]
-) -> Iterator[list[Factor]]:
+) -> Iterator[list[NamedGate]]:
     with suppress(GSTError):
         yield standard_factors(name, labels)
     qubits = list(range(len(labels)))
     if "" in maps and not is_reset(maps[""]):
-        yield [Factor("", nearest_unitary(maps[""]), qubits)]
+        yield [NamedGate("", nearest_unitary(maps[""]), qubits)]
         return
     kinds = [("reset",)] if "" in maps else [("measure",), ("measure", "reset")]
     for size, steps in product(qubits, kinds):
         for places in permutations(qubits, size + 1):
-            yield [Factor("", steps, list(places))]
+            yield [NamedGate("", steps, list(places))]
 
 
-def _layer(name: str, number: int, factors: Sequence[Factor]) -> _Layer:
+def _layer(name: str, number: int, factors: Sequence[NamedGate]) -> _Layer:
     definitions, calls = "", []
     for part, (base, action, places) in enumerate(factors):
         if isinstance(action, tuple):
