@@ -8,6 +8,7 @@ import numpy as np
 
 from qiskit_gst.exceptions import GSTError
 
+Qubits: TypeAlias = tuple[int, ...]
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 
 

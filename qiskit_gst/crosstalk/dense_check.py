@@ -11,7 +11,7 @@ from qiskit_gst.core.basis import Array
 from qiskit_gst.crosstalk import layer_noise as ln
 from qiskit_gst.crosstalk.dense_design import REFERENCE_CYCLES
 from qiskit_gst.crosstalk.device_model import DeviceModel
-from qiskit_gst.crosstalk.layer_noise import LayerNoise, Word
+from qiskit_gst.crosstalk.layer_noise import LayerNoise, PauliWord
 from qiskit_gst.crosstalk.marginals import Marginals, dense_blocks
 from qiskit_gst.crosstalk.rounds import entangler_layer
 
@@ -70,13 +70,13 @@ def dense_rows(model: DeviceModel, counts: Marginals) -> list[DenseRow]:
     return rows
 
 
-def _twirled_cycle(cycle: Sequence[LayerNoise]) -> list[list[tuple[Word, float, float]]]:
+def _twirled_cycle(cycle: Sequence[LayerNoise]) -> list[list[tuple[PauliWord, float, float]]]:
     """Return, after each layer, each Pauli with its S rate and the rate twirled from its H rates.
 
     Random Z's follow each layer. They twirl every H rate but those made of Z alone, which go on
     to add up with the next layer's.
     """
-    passing: dict[Word, float] = {}
+    passing: dict[PauliWord, float] = {}
     found = []
     for noise in (*cycle[1:], *cycle):
         turns = {}
@@ -96,7 +96,7 @@ def _twirled_cycle(cycle: Sequence[LayerNoise]) -> list[list[tuple[Word, float, 
 
 
 def _decays(
-    cycle: list[list[tuple[Word, float, float]]], blocks: list[tuple[int, ...]]
+    cycle: list[list[tuple[PauliWord, float, float]]], blocks: list[tuple[int, ...]]
 ) -> list[Array]:
     """Return, for each block, -ln of the Pauli fidelities: by layer, Pauli, and S or H origin."""
     rates, homes = [np.zeros((len(cycle), 4 ** len(b), 2)) for b in blocks], ln.homes_of(blocks)

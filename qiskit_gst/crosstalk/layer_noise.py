@@ -21,7 +21,7 @@ from qiskit_gst.crosstalk.device_model import DeviceModel, gate_error, ideal_tra
 from qiskit_gst.crosstalk.pulses import SMOOTH, motion
 
 # A Pauli, as its qubits in order, each with 1, 2 or 3 for X, Y or Z.
-Word: TypeAlias = tuple[tuple[int, int], ...]
+PauliWord: TypeAlias = tuple[tuple[int, int], ...]
 Gate: TypeAlias = tuple[str, tuple[int, ...]]
 
 # The points of a layer's time at which its pulses are sampled.
@@ -29,13 +29,13 @@ _TIMES = (np.arange(48) + 0.5) / 48
 _NEGLIGIBLE = 1e-7
 
 
-def word(qubits: Sequence[int], index: int) -> Word:
+def word(qubits: Sequence[int], index: int) -> PauliWord:
     """Return the Pauli that has this place in the basis of ``qubits``."""
     letters = ((qubit, index >> 2 * wire & 3) for wire, qubit in enumerate(qubits))
     return tuple(sorted(item for item in letters if item[1]))
 
 
-def split(pauli: Word, homes: Mapping[int, tuple[int, int]]) -> dict[int, int]:
+def split(pauli: PauliWord, homes: Mapping[int, tuple[int, int]]) -> dict[int, int]:
     """Return a Pauli's place in the basis of each block, given each qubit's block and wire."""
     parts: dict[int, int] = {}
     for qubit, letter in pauli:
@@ -62,7 +62,7 @@ def twirled(rate: float) -> float:
     return -0.5 * float(np.log(max(np.cos(2 * rate), 1e-3)))
 
 
-class Block(NamedTuple):
+class LocalError(NamedTuple):
     """One gate or idle qubit of a layer.
 
     Attributes:
@@ -98,20 +98,20 @@ class LayerNoise:
         couplings: For each ZZ between two blocks, its H rates and its relative error bar.
     """
 
-    blocks: list[Block]
+    blocks: list[LocalError]
     homes: dict[int, tuple[int, int]]
-    couplings: list[tuple[dict[Word, float], float]]
+    couplings: list[tuple[dict[PauliWord, float], float]]
 
-    def turns(self) -> Iterator[tuple[Word, float]]:
+    def turns(self) -> Iterator[tuple[PauliWord, float]]:
         """Yield all the H rates. A Pauli may come more than once."""
         for block in self.blocks:
             yield from ((word(block.qubits, k), h) for k, h in enumerate(block.turns.tolist(), 1))
         for rates, _ in self.couplings:
             yield from rates.items()
 
-    def rates(self) -> dict[Word, float]:
+    def rates(self) -> dict[PauliWord, float]:
         """Return the Pauli-Lindblad rates of the twirled layer."""
-        between: dict[Word, float] = {}
+        between: dict[PauliWord, float] = {}
         for pauli, h in (item for rates, _ in self.couplings for item in rates.items()):
             between[pauli] = between.get(pauli, 0) + h
         own = {
@@ -119,7 +119,7 @@ class LayerNoise:
         }
         return own | {pauli: twirled(h) for pauli, h in between.items()}
 
-    def carried(self, pauli: Word) -> tuple[Word, float]:
+    def carried(self, pauli: PauliWord) -> tuple[PauliWord, float]:
         """Return U P U† for the ideal layer U, as a Pauli and a sign."""
         letters, sign = [item for item in pauli if item[0] not in self.homes], 1.0
         for k, index in split(pauli, self.homes).items():
@@ -214,7 +214,7 @@ def _block(
     time: float,
     active: set[int],
     fields: Mapping[int, Array],
-) -> tuple[Block, Array] | None:
+) -> tuple[LocalError, Array] | None:
     """Return a block, and ``_followed`` for it."""
     wire: int | None = None
     if len(qubits) == 2:
@@ -243,7 +243,7 @@ def _block(
         more_flips += max(variance, 0) * (axes[:, 2].mean(axis=0) * time / 2) ** 2
     generators = elementary_generators(2 ** len(qubits))[: 2 * len(turns)]
     half = pm.exponential(np.tensordot(np.append(more_turns, more_flips), generators, 1) / 2)
-    block = Block(
+    block = LocalError(
         qubits,
         gate,
         half @ error.transfer @ half,

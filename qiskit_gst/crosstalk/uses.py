@@ -16,7 +16,7 @@ from qiskit_gst.core.checks import checked_qubits, instance, listing, one_of
 from qiskit_gst.crosstalk import layer_noise as ln
 from qiskit_gst.crosstalk import pair_model as pm
 from qiskit_gst.crosstalk.device_model import DeviceModel, gate_error, ideal_transfer
-from qiskit_gst.crosstalk.layer_noise import Gate, Word
+from qiskit_gst.crosstalk.layer_noise import Gate, PauliWord
 from qiskit_gst.exceptions import GSTError, warn
 
 
@@ -37,7 +37,7 @@ class PredictedLayer:
         if unknown := [*sorted(active - self._noise.homes.keys()), *unfitted]:
             warn(f"The noise leaves out {listing(unknown)}, which could not be fitted.")
 
-    def _earlier(self, pauli: Word) -> Word:
+    def _earlier(self, pauli: PauliWord) -> PauliWord:
         # Up to a sign, every gate of the model is its own inverse on the Paulis.
         return self._noise.carried(pauli)[0] if self._before else pauli
 
@@ -84,7 +84,7 @@ class PredictedLayer:
         return label
 
 
-def _clash(pauli: Word, other: dict[int, int]) -> bool:
+def _clash(pauli: PauliWord, other: dict[int, int]) -> bool:
     return sum(other.get(qubit, letter) != letter for qubit, letter in pauli) % 2 == 1
 
 

@@ -176,7 +176,7 @@ def device_table(results: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
             line |= _cells(column, 1 - value if prefix == "process_fidelity_" else value)
         elif name == "spam_error":
             shared = _cells(name, value)
-        elif name == "n_sigma":
+        elif name == "n_sigma" and row.get("experiment") != "CrosstalkTomography":
             shared |= {"qubits": "_".join(map(str, row["components"])), "n_sigma": value}
             shared |= {"quality": row["quality"], "reason": row.get("reason") or ""}
             shared |= {"causes": causes if isinstance(causes := row.get("causes"), str) else ""}

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 from qiskit_gst import CrosstalkSimulator, GSTError, GSTWarning
 from qiskit_gst.crosstalk.simulated.outcomes import Simulation
-from qiskit_gst.crosstalk.simulated.timeline import Timeline
+from qiskit_gst.crosstalk.simulated.schedule import Schedule
 from qiskit_gst.crosstalk.steps import qiskit_circuits
 from tests.crosstalk.planted import Described, chain, moments_of
 
@@ -37,7 +37,7 @@ def test_it_follows_the_master_equation():
     circuit.delay(100, 1)
     circuit.sx([0, 1])
     [(_, found)] = Simulation(
-        backend._physics, [Timeline(backend.target).read(circuit)[0]], 3
+        backend._physics, [Schedule(backend.target).read(circuit)[0]], 3
     ).distributions[0]
 
     # In nanoseconds: each pulse's start, length and whole rotation.
@@ -91,7 +91,7 @@ def test_a_ramsey_fringe_on_a_wide_device():
 
 
 def test_it_reads_from_the_circuits_what_the_studies_give_it(short):
-    timeline, plays = Timeline(Described(chain(4)).target), short.plays[:40]
+    timeline, plays = Schedule(Described(chain(4)).target), short.plays[:40]
     circuits = qiskit_circuits(short.chip, plays, "", physical=True)
 
     def content(moments):

@@ -19,7 +19,7 @@ from qiskit_gst.core.checks import (
 from qiskit_gst.core.threads import one_blas_thread
 from qiskit_gst.crosstalk.simulated.choices import chosen_physics
 from qiskit_gst.crosstalk.simulated.outcomes import Simulation, sampled
-from qiskit_gst.crosstalk.simulated.timeline import Timeline
+from qiskit_gst.crosstalk.simulated.schedule import Schedule
 from qiskit_gst.exceptions import GSTError, public, warn
 
 MAX_CLUSTER = 10
@@ -131,7 +131,7 @@ class CrosstalkSimulator(BackendV2):
         )
         for circuit in circuits:
             instance(circuit, QuantumCircuit, "Each circuit")
-        timeline = Timeline(self._target)
+        timeline = Schedule(self._target)
         read = [timeline.read(circuit) for circuit in circuits]
         simulation = Simulation(self._physics, [moments for moments, _ in read], self._most)
         if simulation.dropped:

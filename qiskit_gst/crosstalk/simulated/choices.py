@@ -8,9 +8,9 @@ import numpy as np
 from qiskit.transpiler import Target
 
 from qiskit_gst.core.basis import basis_labels
-from qiskit_gst.core.checks import checked_qubits
+from qiskit_gst.core.checks import Qubits, checked_qubits
 from qiskit_gst.crosstalk.reported import coherence, reported_error, residual_infidelity
-from qiskit_gst.crosstalk.simulated.physics import GateKey, Physics, Qubits
+from qiskit_gst.crosstalk.simulated.physics import GateKey, Physics
 from qiskit_gst.devices.native import ENTANGLERS
 from qiskit_gst.exceptions import GSTError
 

@@ -9,10 +9,10 @@ from typing import TypeAlias
 import numpy as np
 
 from qiskit_gst.core.basis import Array
+from qiskit_gst.core.checks import Qubits
 from qiskit_gst.crosstalk.simulated.physics import (
     Event,
     Physics,
-    Qubits,
     drive_parts,
     gate_matrix,
     pauli_matrix,

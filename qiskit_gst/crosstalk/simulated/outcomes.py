@@ -8,8 +8,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from qiskit_gst.core.basis import Array
+from qiskit_gst.core.checks import Qubits
 from qiskit_gst.crosstalk.simulated.cluster import Cluster, Local
-from qiskit_gst.crosstalk.simulated.physics import GateKey, Moment, Physics, Qubits
+from qiskit_gst.crosstalk.simulated.physics import GateKey, Moment, Physics
 from qiskit_gst.exceptions import GSTError
 
 # Independent clusters, each with its probabilities. Other qubits are in 0.

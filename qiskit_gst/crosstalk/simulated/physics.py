@@ -11,8 +11,8 @@ from qiskit.quantum_info import Pauli
 from scipy.linalg import schur
 
 from qiskit_gst.core.basis import Array
+from qiskit_gst.core.checks import Qubits
 
-Qubits: TypeAlias = tuple[int, ...]
 GateKey: TypeAlias = tuple[str, Qubits]
 
 

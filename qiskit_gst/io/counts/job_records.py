@@ -13,7 +13,7 @@ import numpy as np
 
 from qiskit_gst.core import foreign
 from qiskit_gst.core.basis import Array
-from qiskit_gst.core.checks import checked_qubits, listing
+from qiskit_gst.core.checks import Qubits, checked_qubits, listing
 from qiskit_gst.core.dataset import Dataset, note_physical_qubits
 from qiskit_gst.core.sequences import GateSequence
 from qiskit_gst.core.timed import timed_from_arrays
@@ -42,7 +42,6 @@ _ASSUMPTIONS = {
     "middle": "The order of shots is unknown, so each is dated to the middle of its job.",
 }
 
-Qubits: TypeAlias = tuple[int, ...]
 Record: TypeAlias = Mapping[str, Any]
 
 

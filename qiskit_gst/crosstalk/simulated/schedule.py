@@ -8,11 +8,12 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.transpiler import Target
 from qiskit.utils import apply_prefix
 
-from qiskit_gst.crosstalk.simulated.physics import Event, Moment, Qubits
+from qiskit_gst.core.checks import Qubits
+from qiskit_gst.crosstalk.simulated.physics import Event, Moment
 from qiskit_gst.exceptions import GSTError
 
 
-class Timeline:
+class Schedule:
     """Reads circuits for one device. Equal moments become the same object."""
 
     def __init__(self, target: Target) -> None:
