@@ -35,7 +35,7 @@ def decoded(name):
 @pytest.mark.parametrize(
     ("name", "model", "two_delta_logl", "infidelity", "bar"),
     [
-        ("default", "CPTP", 203.0563, 1.13969e-3, 2.19e-4),
+        ("default", "CPTP", 203.0563, 1.13969e-3, 2.72e-4),
         ("bootstrap", "TP", 195.9894, 1.14285e-3, 1.92e-4),
         ("custom", "custom", 239.4048, 9.16868e-4, 8.45e-5),
     ],

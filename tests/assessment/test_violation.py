@@ -47,7 +47,7 @@ def test_the_tables_show_where_the_model_fails():
     assert by_depth.n_sigma[1] < 4 < 10 < by_depth.n_sigma[128]
     assert np.mean(["x" in germ for germ in circuits.germ[circuits.violated]]) > 0.9
     assert (circuits.violated == (circuits.p_value < 1 - 0.95 ** (1 / len(circuits)))).all()
-    with pytest.warns(GSTWarning, match="error bars assume the model"):
+    with pytest.warns(GSTWarning, match="error bars are widened"):
         assert len(estimate.metrics) == 3
 
 
