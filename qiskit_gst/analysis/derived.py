@@ -26,12 +26,15 @@ from qiskit_gst.assessment.lab_tables import LabTables
 from qiskit_gst.assessment.likelihood_ratio import likelihood_ratio_test
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.gate_set import GateSet
+from qiskit_gst.core.second_core import shared_map
 from qiskit_gst.diagnosis.diagnose import Diagnosis
 from qiskit_gst.estimation.bootstrap import bootstrap_samples
 from qiskit_gst.estimation.fitter import LINEAR_ESTIMATORS, TP, Fit, Fitter
 from qiskit_gst.estimation.gauge_options import reference_gate
 from qiskit_gst.estimation.problem import Problem
+from qiskit_gst.estimation.settings import solver_settings
 from qiskit_gst.exceptions import GSTError
+from qiskit_gst.models.catalog import Model
 from qiskit_gst.models.custom import CustomModel
 
 LINEAR_SAMPLES = 50
@@ -150,6 +153,20 @@ class Derived:
     def robust(self) -> HessianErrorBars | None:
         """The robust fit, if knobs and advice are to come from it."""
         return self.robustness.robust if self.widened else None
+
+    def work_ahead(self) -> None:
+        """Find a large model's error bars on a second core, while this one tests the model."""
+        record = self.record
+        plain = record.estimator == "MLE" and record.samples is None and record.leakage is None
+        if not (plain and isinstance(record.model, Model) and self.support.has_shots):
+            return
+        model, constrained = self.model, bool(self.fitter.space.cones)
+        tasks: list[Callable[[], object]] = [
+            lambda: self.diagnosis,
+            lambda: (model.root, constrained and model.free_parameters),
+        ]
+        if solver_settings(record.layout).two_cores:
+            shared_map(lambda task: task(), tasks, True)
 
     def share_tests(self, other: "Derived") -> None:
         """Take what has been computed for the same counts and TP fit."""

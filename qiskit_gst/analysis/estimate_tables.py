@@ -40,7 +40,9 @@ class EstimateTables(EstimateFacts):
         return gate_views(self._record.layout, self._record.fit.elements, self._error_bars)
 
     @cached_property
+    @one_blas_thread()
     def _error_bars(self) -> ErrorBars:
+        self._derived.work_ahead()
         # `fit` has already warned of the other caveats.
         for caveat in self._misfits:
             warn(caveat)

@@ -35,7 +35,7 @@ from qiskit_gst.models.cones import Cone
 from qiskit_gst.models.space import ParameterSpace
 
 # A barrier this weak is felt only by the constraints that hold the fit back.
-_ACTIVE_MU = 0.05
+_ACTIVE_MU = 0.01
 
 
 class Neighbourhood:

@@ -15,6 +15,8 @@ from qiskit_gst.core.sequences import GateSequence, as_sequence, sequence_key
 from qiskit_gst.core.serialization import Serializable
 from qiskit_gst.exceptions import GSTError, public, warn
 
+# The plain types come first, since testing an abstract one is slow.
+_NUMBERS, _PAIRS = (int, float, Real), (tuple, list)
 _WIDEST_COMPLETED = 4
 # Circuits times distinct outcomes: 400 MB of counts.
 _MOST_CELLS = 50_000_000
@@ -190,12 +192,15 @@ class Dataset(Mapping[Any, dict[str, float]], Serializable):
         )
 
     def _encode(self) -> dict[str, Any]:
+        whole = self._counts.max() < 2**53 and not (self._counts % 1).any()
         return {
             "outcomes": list(self._outcomes),
             "qubit_labels": self._qubit_labels and list(self._qubit_labels),
             "physical_qubits": self._physical_qubits and list(self._physical_qubits),
             "sequences": [sequence.__json_encode__() for sequence in self._sequences],
-            "counts": [_plain(row) for row in self._counts],
+            "counts": self._counts.astype(np.int64).tolist()
+            if whole
+            else [_plain(row) for row in self._counts],
         }
 
     @classmethod
@@ -249,11 +254,11 @@ def _checked_rows(counts: Any) -> tuple[list[GateSequence], list[Mapping[str, fl
         raise GSTError(f"{form}, not {type(counts).__name__}. To read a file, use read_dataset.")
     sequences, rows = [], []
     for item in counts.items() if isinstance(counts, Mapping) else counts:
-        if not (isinstance(item, tuple | list) and len(item) == 2 and isinstance(item[1], Mapping)):
+        if not (isinstance(item, _PAIRS) and len(item) == 2 and isinstance(item[1], Mapping)):
             raise GSTError(f"{form}, but it was given {item!r:.80}.")
         sequence = as_sequence(item[0])
         for outcome, count in item[1].items():
-            if not (isinstance(count, int | float | Real) and 0 <= float(count) < inf):
+            if not (isinstance(count, _NUMBERS) and 0 <= float(count) < inf):
                 raise GSTError(
                     f"Circuit {sequence!s:.80} has the count {count!r} for outcome {outcome!r}. "
                     "Counts must be finite and not negative."

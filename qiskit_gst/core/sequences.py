@@ -116,7 +116,7 @@ class GateSequence(Sequence[str]):
         return self._hash
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return GateSequence, (self._prep, self._germ, self._power, self._meas)
+        return GateSequence.__json_decode__, ((self._prep, self._germ, self._power, self._meas),)
 
     def __repr__(self) -> str:
         return f"GateSequence({self._prep}, {self._germ}, {self._power}, {self._meas})"
@@ -129,8 +129,14 @@ class GateSequence(Sequence[str]):
         return [list(self._prep), list(self._germ), self._power, list(self._meas)]
 
     @classmethod
-    def __json_decode__(cls, value: list[Any]) -> "GateSequence":
-        return cls(*value)
+    def __json_decode__(cls, value: Sequence[Any]) -> "GateSequence":
+        prep, germ, power, meas = value
+        if cls is not GateSequence or not all(
+            isinstance(w, list | tuple) for w in (prep, germ, meas)
+        ):
+            return cls(*value)
+        make = _shared if len(prep) + len(germ) + len(meas) <= _SHORT else cls
+        return make(tuple(prep), tuple(germ), power, tuple(meas))
 
 
 def sequence_key(sequence: GateSequence) -> int:
@@ -203,3 +209,5 @@ def _fingerprint(word: Word, power: int) -> tuple[int, int]:
 
 
 _cached = lru_cache(maxsize=4096)(_fingerprint)
+# The qubits of a device play the same sequences, and can share the objects.
+_shared = lru_cache(maxsize=4096, typed=True)(GateSequence)

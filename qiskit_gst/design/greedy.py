@@ -14,11 +14,11 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from qiskit_gst.core.basis import Array
+from qiskit_gst.core.second_core import shared_map
 from qiskit_gst.core.sequences import Word
 from qiskit_gst.design.amplification import Amplifier, exceeds, gaps
 from qiskit_gst.design.depths import BaseCircuit
 from qiskit_gst.design.fiducials import Side
-from qiskit_gst.design.second_core import shared_map
 
 # Shot noise is judged as if this share of the signal survived, so no outcome looks noiseless.
 # Large gate sets are noisier.

@@ -24,6 +24,7 @@ class SolverSettings:
         agreeing: How many tries must agree for the search to stop.
         tries: The allowance for a search. An exact try spends two, and a rough one spends one.
         refits_per_task: Bootstrap refits that one worker makes at a time.
+        two_cores: Whether independent work is worth a second thread.
     """
 
     tolerance: float
@@ -36,6 +37,7 @@ class SolverSettings:
     agreeing: int
     tries: int
     refits_per_task: int
+    two_cores: bool
 
 
 _THOROUGH = SolverSettings(
@@ -49,6 +51,7 @@ _THOROUGH = SolverSettings(
     agreeing=4,
     tries=18,
     refits_per_task=10,
+    two_cores=False,
 )
 _THRIFTY = SolverSettings(
     tolerance=1e-3,
@@ -61,6 +64,7 @@ _THRIFTY = SolverSettings(
     agreeing=2,
     tries=6,
     refits_per_task=1,
+    two_cores=True,
 )
 
 

@@ -19,6 +19,7 @@ from qiskit_gst.core.dataset import Dataset
 from qiskit_gst.core.distances import diamond_distance
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.core.instruments import is_unitary
+from qiskit_gst.core.threads import one_blas_thread
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.leakage.leak_tables import bare_metrics
 
@@ -71,6 +72,7 @@ class Outcome:
         return cls(estimate, [("n_sigma", nan, {})], [f"The analysis failed: {cause}"])
 
 
+@one_blas_thread()
 def analyse(
     group: Mapping[str, Any],
     dataset: Dataset | None,

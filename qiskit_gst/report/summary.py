@@ -59,7 +59,8 @@ class Summary:
 
 def summarize(estimate: EstimateView, simulated: Mapping[str, float] | None = None) -> Summary:
     """Return the summary, with the true average gate infidelities if they are known."""
-    test, findings, spam = estimate.goodness_of_fit, estimate.findings, estimate.spam_error
+    # The findings go first, as they let the error bars and the tests share the cores.
+    findings, test, spam = estimate.findings, estimate.goodness_of_fit, estimate.spam_error
     status, headline = _verdict(estimate)
     columns = _columns(estimate, simulated)
     allowance = f" (wildcard {small(estimate.wildcard.spam)})" if test.rejected else ""

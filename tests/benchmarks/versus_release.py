@@ -111,6 +111,8 @@ def device(workers):
 
         def work():
             table = DeviceTomography.table(experiment.analysis.run(data))
+            if pool:
+                pool.shutdown(wait=False)
             return 1e4 * table[~table.fixed].average_gate_infidelity.mean()
 
         return work

@@ -219,8 +219,7 @@ class RecordedCounts:
             for bit in reversed(own):
                 values = values * levels + digits[bit]
             counts = np.bincount(values, weights, len(times) * size).reshape(len(times), size)
-            prep, germ, power, meas = part.metadata[SEQUENCE_KEY]
-            sequence = _sequence(tuple(prep), tuple(germ), power, tuple(meas))
+            sequence = GateSequence.__json_decode__(part.metadata[SEQUENCE_KEY])
             source = tuple(map(int, part.metadata[QUBITS_KEY])), part.component
             self._rows[source].append(_Row(sequence, shape, levels, times, counts))
 
@@ -344,7 +343,3 @@ def bit_table(outcomes: Iterable[str], width: int, highest: int = 1) -> Array:
     if bits.max(initial=0) > highest:
         raise GSTError("GST needs classified outcomes, written as bit strings.")
     return bits.reshape(-1, width)[:, ::-1]
-
-
-# The qubits of a device play the same sequences, and can share the objects.
-_sequence = lru_cache(maxsize=256)(GateSequence)
