@@ -86,10 +86,25 @@ def opened(path):
 
 
 def check_whole(name, value):
-    """Use a frozen object. The figures are those that the release printed when it saved them."""
+    """Use a frozen object. The figures are those that were printed when it was saved."""
     kind = name.split("-")[0]
     assert getattr(value, "__name__", type(value).__name__) == kind
-    if kind == "Estimate":
+    if name.startswith("Estimate-with-"):
+        feature = name.removeprefix("Estimate-with-")
+        expected = {"times": 70.462, "instruments": 141.156, "leakage": 282.770}[feature]
+        assert value.two_delta_logl == pytest.approx(expected, abs=1e-3)
+        assert (value.drift is not None, value.durations is not None) == (feature == "times",) * 2
+        assert (value.leakage is not None) == (feature == "leakage")
+        assert len(value.instrument_metrics) == 2 * (feature == "instruments")
+    elif name == "Design-with-a-budget":
+        assert value.shots == 112
+    elif kind == "TimedDataset":
+        assert len(set(value.times)) > 3
+    elif kind == "CrosstalkEstimate":
+        assert value.zz.hz[0, 1] == pytest.approx(33589.7, abs=0.1)
+    elif kind == "CrosstalkTomography":
+        assert value.physical_qubits == (0, 1)
+    elif kind == "Estimate":
         assert value.two_delta_logl == pytest.approx(69.0145, abs=1e-3)
         assert value.metrics.process_infidelity["sx"] == pytest.approx(6.25805e-3, rel=1e-5)
         assert "sx" in str(value)
@@ -129,7 +144,7 @@ def test_every_frozen_file_opens_whole_in_a_new_process():
         [sys.executable, "-c", code], cwd=FOLDER.parents[1], capture_output=True, text=True
     )
     assert done.stdout.split() == [str(len(FROZEN))], done.stderr
-    assert len(FROZEN) >= 48
+    assert len(FROZEN) >= 110
 
 
 @pytest.mark.skipif(Version(qiskit.__version__) < Version("2.6"), reason="Qiskit 2.6's pickles")

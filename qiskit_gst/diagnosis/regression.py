@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cholesky
-from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dtrtri
 
 from qiskit_gst.core.basis import Array
@@ -146,7 +145,9 @@ class Regression:
         self._columns, self.size = columns, slopes.size + len(precisions)
         gram = np.zeros((self.size, self.size), order="F")
         for _, batch in self._batches():
-            gram = dsyrk(1.0, batch.reshape(-1, self.size).T, 1.0, gram, overwrite_c=True)
+            # Unlike SciPy's rank update, NumPy's lets another thread run.
+            flat = batch.reshape(-1, self.size)
+            gram += (flat.T @ flat).T
         own, gauge = slice(slopes.size), slopes.gauge
         gram[own, own] += 1e-2 * gram.diagonal()[own].max() * (gauge @ gauge.T)
         # Elements are of order one, so none need be far more uncertain than that.

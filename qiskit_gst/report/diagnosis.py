@@ -61,8 +61,7 @@ def diagnosis_section(table: pd.DataFrame, drift: Drift | None, *, rejected: boo
         found = "yes" if row["detected"] else "no" if tested else "not tested"
         share = _percent(row["explained"]) if rejected and row["detected"] else "-"
         rows.append([_name(str(cause)), found, p_value(row["p_value"]) if tested else "-", share])
-    title, lines = diagnosis_lines(table, drift, rejected=rejected)
-    parts: list[Part] = [Bullets(title.rstrip(":"), lines), Grid(rows)]
+    parts: list[Part] = [Grid(rows)]  # The sentences stand just above, in the verdict.
     if rejected or table["detected"].any():
         hidden = [text[0].upper() + text[1:] + "." for text in table.attrs["could_hide"]]
         parts.append(Bullets("The run also cannot rule out (at 95%)", hidden))
@@ -78,7 +77,7 @@ def diagnosis_section(table: pd.DataFrame, drift: Drift | None, *, rejected: boo
 
         picture = Picture.of(drift_figure(drift), "the knobs' values in the course of the run")
         parts += [Text("Drift", "heading"), picture, Grid(_drift_rows(drift), "Every knob's drift")]
-    return Section("Diagnosis", "Why the model fails" if rejected else "What could hide", parts)
+    return Section("Diagnosis", "The tests for each cause", parts)
 
 
 def is_angle(knob: str) -> bool:
