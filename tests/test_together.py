@@ -1,6 +1,8 @@
 """Each pair of capabilities works together, or is refused with a message that says why."""
 
+import warnings
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -104,3 +106,15 @@ def test_a_device_with_instruments_or_leakage_and_compensation(gates, leakage, c
     circuit = QuantumCircuit(3)
     circuit.sx([0, 1, 2])
     assert PassManager([CompensateErrors(data)]).run(circuit).count_ops()["sx"] == 3
+
+
+@pytest.mark.parametrize("gates", [{"m": Measure()}, MEASURING, GATES])
+def test_a_gate_set_with_no_free_unitary_gate_has_a_summary_and_a_report(gates, tmp_path):
+    target = GateSet.ideal(gates)
+    words = [word for length in range(4) for word in product(gates, repeat=length)]
+    counts = simulate(target.with_noise(spam_error=0.02), words, 1000, seed=0)
+    with warnings.catch_warnings(action="ignore", category=GSTWarning):
+        estimate = fit(counts, target, fixed_gates=gates.keys() - {"m"})
+        assert "SPAM error" in str(estimate)
+        estimate.report(tmp_path / "r.html")
+    assert estimate.calibration.empty

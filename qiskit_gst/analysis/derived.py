@@ -133,6 +133,7 @@ class Derived:
     def robustness(self) -> Robustness:
         """The diagnosis, and the error bars that follow from it."""
         refusal = "" if self.support.verdict else "the fit did not converge"
+        refusal = refusal if self.support.responsive else "the counts do not tell states apart"
         refusal = refusal if self.support.has_shots else "the counts are probabilities"
         return Robustness(self.record, self.violation, self.tp_fit.elements, refusal)
 

@@ -80,7 +80,7 @@ def _rows(dimension: int) -> Array:
 
 def to_vector(operator: Array) -> Array:
     """Return Tr(B_i A) for a Hermitian A."""
-    flat = operator.reshape(*operator.shape[:-2], -1)
+    flat = operator.reshape(*operator.shape[:-2], operator.shape[-1] ** 2)
     return (flat @ _rows(operator.shape[-1]).conj().T).real
 
 

@@ -81,6 +81,7 @@ def test_coin_tosses_get_no_findings_and_point_to_the_readout(sequences, structu
     assert estimate.findings.empty
     assert "Check the readout first" in summary
     assert "ecalibrate" not in summary
+    assert "cannot rule out" not in summary
 
 
 def test_a_failed_search_gives_no_verdict_and_no_advice():
