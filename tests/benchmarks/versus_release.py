@@ -22,6 +22,7 @@ from statistics import median
 from time import perf_counter
 
 RELEASE = "65bdae6"
+SEED = "BENCHMARK_SEED"
 ROOT = Path(__file__).resolve().parents[2]
 
 
@@ -74,7 +75,8 @@ def pair():
     assert backend.target
 
     def work():
-        data = GateSetTomography([0, 1], backend=backend).run(seed_simulator=0).block_for_results()
+        experiment = GateSetTomography([0, 1], backend=backend)
+        data = experiment.run(seed_simulator=int(os.environ.get(SEED, 0))).block_for_results()
         return 1e3 * data.analysis_results("EPG_cz", dataframe=True).value.item().n
 
     return work
@@ -132,10 +134,12 @@ CASES = {
 }
 
 
-def measured(case, package):
+def measured(case, package, seed):
     environment = {k: v for k, v in os.environ.items() if not k.endswith("_NUM_THREADS")}
     command = [sys.executable, __file__, "--measure", case]
-    output = subprocess.check_output(command, env=environment | {"PYTHONPATH": str(package)})
+    output = subprocess.check_output(
+        command, env=environment | {"PYTHONPATH": str(package), SEED: str(seed)}
+    )
     return [float(word) for word in output.split()[-2:]]
 
 
@@ -146,7 +150,7 @@ def compare(cases, repeats):
             files.extractall(release, filter="data")
         print(f"{'':20} {'release, s':>10} {'now, s':>7} {'ratio':>6} {'range':>12}  results")
         for case in cases:
-            runs = [(measured(case, release), measured(case, ROOT)) for _ in range(repeats)]
+            runs = [(measured(case, release, k), measured(case, ROOT, k)) for k in range(repeats)]
             old, new = (median(run[side][0] for run in runs) for side in (0, 1))
             ratios = [before[0] / after[0] for before, after in runs]
             print(
