@@ -158,7 +158,7 @@ def _joint_dressing(real: Array, ideal: Array) -> list[tuple[float, float]]:
         before, after = (np.kron(rz(-pair[1]), rz(-pair[0])) for pair in angles.reshape(2, 2))
         error = after @ real @ before @ dagger(ideal)
         error *= np.exp(-1j * np.angle(np.trace(error)))
-        angles += solver @ rotation_angles((error - dagger(error)) * 0.5j)
+        angles += solver @ rotation_angles(0.5j * np.subtract(error, dagger(error)))
     return [(float(angles[q]), float(angles[2 + q])) for q in (0, 1)]
 
 
