@@ -111,7 +111,11 @@ def invariant_table(
         return Measured.of(function(elements[rows]), function, weights, error_bars, unseen, rows)
 
     invariants = Measured.stacked(list(map(rates, found.operations))).combined(found.weights)
-    return found.table.assign(value=invariants.value, std=invariants.std)
+    std = invariants.std
+    if unseen is not None and unseen.size:
+        # A gate that the circuits leave open can end where it has no generator, and so no slopes.
+        std = np.where(np.isnan(invariants.value), np.inf, std)
+    return found.table.assign(value=invariants.value, std=std)
 
 
 def _label(first: str, terms: list[tuple[float, str]]) -> str:

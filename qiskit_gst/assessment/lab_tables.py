@@ -69,7 +69,7 @@ class LabTables:
         # Among all the tests of a perfect gate set, a false finding appears once in a hundred.
         needed = -ndtri(0.005 / max(tests, 1))
         coherent = coherent_findings(knobs, self._angles, self.durations, needed)
-        lost = [name for name in self._rates if name not in sound]
+        lost = [name for name in self._rates if name not in sound and not self._is_open(name)]
         return ranked(
             [
                 *(
@@ -122,6 +122,13 @@ class LabTables:
             notable = np.ptp(change) > _NOTABLE * abs(value) + 1e-12 and not np.ptp(change) < bar
             rows.append((value + change.min(), value + change.max(), bool(notable)))
         return pd.DataFrame(rows, pd.Index(names, name="gate"), ["least", "most", "notable"])
+
+    def _is_open(self, gate: str) -> bool:
+        """Say if the circuits leave most of a gate free, so that the fit can put it anywhere."""
+        if self.unseen is None:
+            return False
+        rows = self.unseen[self.layout.gate_rows(gate)]
+        return bool((rows**2).sum() > len(rows) / 2)
 
     @cached_property
     def _knobs(self) -> Knobs:

@@ -73,7 +73,7 @@ def gate_error_figure(
         drawing.plain_ticks(axes.xaxis, 4)
         drawing.tidy(axes)
     grid[0].set_yticks(rows, [drawing.label(name, 18) for name in names], fontsize=TEXT)
-    grid[0].set_ylim(len(names) - 0.5, -0.5)
+    grid[0].set_ylim(max(len(names), 1) - 0.5, -0.5)
     if gates is None:
         drawing.note_omitted(figure, estimate, len(names))
     return figure

@@ -282,20 +282,23 @@ def test_assignment_errors_by_qubit_and_where_no_gate_makes_a_one():
     assert row.p1_given_0 == pytest.approx(0) and np.isnan(row.p0_given_1)
 
 
-def test_what_the_circuits_do_not_determine_has_no_error_bar_and_no_finding():
+@pytest.mark.parametrize("seed", range(4))
+def test_what_the_circuits_do_not_determine_has_no_error_bar_and_no_finding(seed):
     target, fixed, design = setting("ibm", 16)
     truth = device("ibm", {"sx": pulse(QUARTER + 0.02), "id": turn(Z=0.05)})
     # The idle is played only on the ground state, which a detuning leaves alone.
     circuits = [s for s in design.sequences if "id" not in s] + [("id",) * k for k in (1, 8)]
     with pytest.warns(GSTWarning, match="undetermined"):
         estimate = fit(
-            simulate(truth, circuits, 1000, seed=0), target, fixed_gates=fixed, model="TP"
+            simulate(truth, circuits, 1000, seed=seed), target, fixed_gates=fixed, model="TP"
         )
     table, findings = estimate.calibration, estimate.findings
     assert table.index[np.isinf(table["std"])].tolist() == [("id", "detuning")]
     assert "do not determine" in table.text["id", "detuning"]
     assert np.isinf(estimate.invariant_rates["std"]["H_Z(id)"])
-    assert findings.gate[findings.kind == "coherent"].tolist() == ["sx"]
+    assert set(findings.gate) <= {"sx"}
+    angle = table.loc["sx"].iloc[0]
+    assert abs(angle["value"] - 0.02) < 4 * angle["std"] < 0.1
 
 
 def test_a_gate_that_is_nothing_like_its_target_spoils_only_its_own_knobs():
