@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from uncertainties import UFloat
 
 from qiskit_gst.analysis.fitted_model import FittedModel, ModelFacts
-from qiskit_gst.analysis.quantities import ElementFunction
+from qiskit_gst.analysis.quantities import ElementFunction, uncertain
 from qiskit_gst.analysis.record import ROBUST, FitRecord, SavedModel, base_estimator
 from qiskit_gst.analysis.robustness import Robustness
 from qiskit_gst.analysis.support import NoErrorBars, Support, is_responsive
@@ -24,6 +25,7 @@ from qiskit_gst.assessment.goodness import REJECTION_LEVEL, GoodnessOfFit, Viola
 from qiskit_gst.assessment.instrument_metrics import instrument_table
 from qiskit_gst.assessment.lab_tables import LabTables
 from qiskit_gst.assessment.likelihood_ratio import likelihood_ratio_test
+from qiskit_gst.assessment.spam import empty_error
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.gate_set import GateSet
 from qiskit_gst.core.second_core import shared_map
@@ -238,6 +240,21 @@ class Derived:
         layout = self.record.layout
         rows = slice(layout.states_start if spam else 0, None)
         return ElementFunction(function, layout, self.record.fit.elements, rows, self.error_bars)
+
+    def spam_error(self) -> UFloat:
+        """Return the error of the empty sequence, from the elements of SPAM alone."""
+        layout, elements = self.record.layout, self.record.fit.elements
+        rows, outcomes = slice(layout.states_start, None), next(iter(layout.effect_rows.values()))
+
+        def empty(part: Array) -> Array:
+            vectors = part.reshape(-1, layout.width)
+            return vectors[len(layout.target.preparations) :][: len(outcomes)] @ vectors[0]
+
+        def error(part: Array) -> Array:
+            return np.array([empty_error(empty(part), empty(layout.ideal[rows]))])
+
+        deviations = self.error_bars.deviations(error, rows)
+        return uncertain(error(elements[rows])[0], float(np.linalg.norm(deviations)))
 
     def element_deviations(self) -> Array:
         """Return ``ErrorBars.deviations`` of the elements themselves."""

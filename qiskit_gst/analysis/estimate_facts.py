@@ -163,8 +163,9 @@ class EstimateFacts:
             return (f"No Markovian gate set{held} explains these counts ({size}). {bars}",)
         found = []
         # As strict as the overall test, over all the causes together.
-        chances = self.diagnosis["p_value"][self.diagnosis["detected"]]
-        if len(sure := chances.index[chances < REJECTION_LEVEL / len(self.diagnosis)]):
+        verdicts = behind.diagnosis.verdicts
+        level = REJECTION_LEVEL / len(verdicts)
+        if sure := [v.cause for v in verdicts if v.detected and v.p_value < level]:
             causes = " and ".join(sure).replace("_", " ")
             found.append(f"The overall test passes, but a targeted test finds {causes}. {bars}")
         if behind.support.verdict and behind.loses_to_tp:

@@ -169,7 +169,7 @@ class EstimateTables(EstimateFacts):
     @on_first_use
     def spam_error(self) -> UFloat:
         """One minus the probability of the empty sequence's ideal outcome. It is free of gauge."""
-        return self._quantity(lambda found: spam.spam_error(found, self.target), True).ufloats()
+        return self._derived.spam_error()
 
     def state_fidelity(self, preparation: str | None = None) -> UFloat:
         """Return the fidelity of a prepared state, by default the first."""

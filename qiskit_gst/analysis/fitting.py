@@ -29,7 +29,7 @@ from qiskit_gst.estimation.labels import find_relabeling
 from qiskit_gst.estimation.linear import SpanError, invert
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.exceptions import GSTError, public, warn
-from qiskit_gst.forward.layout import Layout
+from qiskit_gst.forward.layout import layout_of
 from qiskit_gst.leakage.options import LeakageRequest, without_twos
 from qiskit_gst.leakage.uncertainty import qubit_elements
 from qiskit_gst.models.catalog import Model, as_model
@@ -206,7 +206,7 @@ def _problem(dataset: Any, target: Any, fixed_gates: Iterable[str] | None) -> Pr
         every = {**target.gates, **target.instruments}
         gates = {name: gate for name, gate in every.items() if name not in unplayed}
         target = GateSet(gates, target.preparations, target.measurements)
-    layout = Layout(target, fixed)
+    layout = layout_of(target, fixed)
     if layout.size > MAX_ELEMENTS:
         raise GSTError(
             f"This gate set has {layout.size:,} elements to fit, and the limit is {MAX_ELEMENTS:,}."

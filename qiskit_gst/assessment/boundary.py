@@ -79,7 +79,9 @@ class Neighbourhood:
         """Return how many parameters the counts decide, and neither the gauge nor a constraint."""
         found = self._information
         if self._space.cones:
-            found = self._balanced(found.parameters, _ACTIVE_MU)
+            # The way from the estimate to the balance grows as mu, or at worst as its root.
+            way = _ACTIVE_MU**0.75 * (found.parameters - self._parameters)
+            found = self._balanced(self._parameters + way, _ACTIVE_MU)
         return found.effective_parameters
 
     def unseen(self) -> Array:
@@ -97,8 +99,8 @@ class Neighbourhood:
         return self._space.tangent(self._parameters).push(root)
 
     def _bias(self) -> Array:
-        space, point, root = self._space, self._information.parameters, self._information.root
-        covariance = root @ root.T
+        space, point = self._space, self._information.parameters
+        covariance = self._information.covariance
         response = self._fisher @ covariance
         forces = []
         for cone in space.cones:

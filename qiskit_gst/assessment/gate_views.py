@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from math import isqrt
 
 import numpy as np
 import pandas as pd
@@ -53,6 +54,8 @@ class GateView:
         def values(gate: Array) -> Array:
             return np.array([value for value, _ in metrics.gate_metrics(gate, self.ideal).values()])
 
+        if self.rows is None:
+            return dict(_ideal_metrics(self.ideal.tobytes()))
         found = metrics.gate_metrics(self.gate, self.ideal)
         bars = self.std(values, np.array([slope for _, slope in found.values()])).tolist()
         return {k: (float(found[k][0]), bar) for k, bar in zip(found, bars, strict=True)}
@@ -73,6 +76,13 @@ class GateView:
                 turn = 2 * rates[:3], 2 * changes[:, :3]
                 found["rotation_angle"] = vector_length(*self.linear["rotation_angle"], *turn)
         return found
+
+
+@lru_cache(maxsize=16)
+def _ideal_metrics(data: bytes) -> dict[str, tuple[float, float]]:
+    flat = np.frombuffer(data)
+    ideal = flat.reshape(isqrt(len(flat)), -1)
+    return {k: (float(value), 0.0) for k, (value, _) in metrics.gate_metrics(ideal, ideal).items()}
 
 
 # Gives a table its columns, where a gate set has no unitary gate.

@@ -161,10 +161,11 @@ def _absorbed(problem: Problem, elements: Array, raw: Array, information: Inform
     scaled to the known total. That errs by about a hundredth of the test's own scatter.
     """
     table, weights = problem.table, fisher_weights(raw, problem.shots)
-    shares, root = absorption(normalized(raw), problem.shots), information.element_root()
-    if root.shape[1] < 4 * _PROBES:
-        return leverages(table, elements, weights * shares, root)
-    steps = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, root.shape[1])) @ root.T
+    shares, root = absorption(normalized(raw), problem.shots), information.root
+    if len(root) < 4 * _PROBES:
+        return leverages(table, elements, weights * shares, information.element_root())
+    probes = root @ np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(root))).T
+    steps = information.space.tangent(information.parameters).push(probes).T
     steps *= 1e-4 / np.abs(steps).max() / problem.depths[-1]
     squares = np.zeros_like(raw)
     for step in steps:

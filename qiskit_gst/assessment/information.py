@@ -1,13 +1,16 @@
 """What the counts say about a model's parameters, near an estimate."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cholesky, eigh
-from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.linalg import eigh
+from scipy.linalg.lapack import dpotrf
 
+from qiskit_gst.core import triangular
 from qiskit_gst.core.basis import Array
-from qiskit_gst.estimation.optimization import frame_directions, orthonormal
+from qiskit_gst.estimation.gauge_slice import orthonormal, span_size
+from qiskit_gst.estimation.optimization import frame_directions
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.forward.fisher import fisher_matrix, fisher_weights
 from qiskit_gst.models.space import ParameterSpace
@@ -21,7 +24,7 @@ class Information:
         space: The model.
         parameters: The point.
         fisher: Fisher's matrix in the model's parameters.
-        root: R with R Rᵀ = (Fisher's matrix + constraints + a weak prior)⁻¹.
+        root: An upper triangular R with R Rᵀ = (Fisher's matrix + constraints + a weak prior)⁻¹.
     """
 
     space: ParameterSpace
@@ -29,10 +32,15 @@ class Information:
     fisher: Array
     root: Array
 
-    @property
+    @cached_property
+    def covariance(self) -> Array:
+        """R Rᵀ."""
+        return triangular.squared(self.root)
+
+    @cached_property
     def effective_parameters(self) -> float:
         """How many parameters the data decide, and neither the gauge nor a constraint."""
-        return float(np.vdot(self.fisher @ self.root, self.root))
+        return float(np.vdot(self.fisher, self.covariance))
 
     def element_root(self) -> Array:
         """Return ``root`` over the elements."""
@@ -59,13 +67,13 @@ def fisher_information(space: ParameterSpace, problem: Problem, parameters: Arra
 
 def with_prior(space: ParameterSpace, parameters: Array, fisher: Array) -> Array:
     """Add a weak prior. Elements are of order one, so no error bar need be far wider than that."""
-    return fisher + 0.01 * space.tangent(parameters).sandwich(np.eye(space.layout.size))
+    return space.tangent(parameters).with_metric(fisher, 0.01)
 
 
 def inverse_root(matrix: Array) -> Array:
     """Return R with R Rᵀ the inverse of a positive matrix, whose diagonal is raised a little."""
     matrix.flat[:: len(matrix) + 1] += 1e-14 * matrix.diagonal() + 1e-30
-    return dtrtri(cholesky(matrix, check_finite=False))[0]
+    return triangular.inverse_root(matrix)
 
 
 def nongauge_parameters(space: ParameterSpace, elements: Array, pinned: bool) -> int:
@@ -74,16 +82,16 @@ def nongauge_parameters(space: ParameterSpace, elements: Array, pinned: bool) ->
     count = space.size
     if space.is_custom:
         columns = space.tangent(parameters).push(np.eye(count))
-        count = orthonormal(columns / (np.linalg.norm(columns, axis=0) + 1e-300))[0].shape[1]
-    gauge = orthonormal(space.layout.gauge_directions(elements, space.generators).T)[0]
-    return count - gauge.shape[1] - (len(frame_directions(space)) if pinned else 0)
+        count = span_size(columns / (np.linalg.norm(columns, axis=0) + 1e-300))
+    gauge = span_size(space.layout.gauge_directions(elements, space.generators).T)
+    return count - gauge - (len(frame_directions(space)) if pinned else 0)
 
 
 def undetermined_directions(information: Information) -> int:
     """Return how many directions of a TP model, other than the gauge, the circuits cannot see."""
-    space = information.space
-    gauge = orthonormal(space.gauge_directions(information.parameters, space.generators))[0]
-    return max(round(space.size - gauge.shape[1] - information.effective_parameters), 0)
+    space, blind = information.space, information.space.size - information.effective_parameters
+    gauge = span_size(space.gauge_directions(information.parameters, space.generators))
+    return max(round(blind - gauge), 0)
 
 
 def unseen_directions(
@@ -97,10 +105,11 @@ def unseen_directions(
     tangent = space.tangent(parameters)
     held = orthonormal(space.gauge_directions(parameters, space.generators))[0]
     held = np.column_stack([held, frame.T])
-    metric = tangent.sandwich(np.eye(space.layout.size))
+    metric = tangent.with_metric(np.zeros_like(fisher), 1.0)
     metric.flat[:: len(metric) + 1] += 1e-12 * metric.diagonal() + 1e-30
-    matrix = fisher + 1e3 * metric.diagonal().max() * held @ held.T
-    if not dpotrf(matrix - metric)[1]:
+    held *= np.sqrt(1e3 * metric.diagonal().max())
+    matrix = fisher + held @ held.T
+    if not dpotrf((matrix - metric).T, lower=True, clean=False, overwrite_a=True)[1]:
         return np.zeros((space.layout.size, 0))
     columns = tangent.push(eigh(matrix, metric, subset_by_value=(-np.inf, 1))[1])
     # A change of redundant parameters moves no element.

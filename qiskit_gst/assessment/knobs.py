@@ -7,7 +7,6 @@ any unitary change of gauge, and under the others only at second order.
 
 from dataclasses import dataclass
 from functools import lru_cache
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -21,10 +20,10 @@ from qiskit_gst.assessment.controls import (
 from qiskit_gst.core import basis
 from qiskit_gst.core.basis import Array, dagger
 from qiskit_gst.core.checks import one_of
+from qiskit_gst.core.lazy import remembered
 from qiskit_gst.forward.layout import Layout
 
 _PHASES = ("phase", "drive_phase", "local_phase")
-_KNOWN: "WeakKeyDictionary[Layout, dict[str | None, Knobs]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,10 +204,12 @@ class Knobs:
 
 def knobs_of(layout: Layout, reference: str | None = None) -> Knobs:
     """Return a layout's knobs. Relative errors are measured against ``reference`` if possible."""
-    known = _KNOWN.setdefault(layout, {})
-    if reference not in known:
-        known[reference] = Knobs(layout, reference)
-    return known[reference]
+    return _knobs(layout, reference)
+
+
+@remembered(4)
+def _knobs(layout: Layout, reference: str | None) -> Knobs:
+    return Knobs(layout, reference)
 
 
 @lru_cache(maxsize=256)

@@ -13,10 +13,14 @@ def spam_error(gate_set: GateSet, target: GateSet) -> float:
     If the target has no certain outcome, this is the total variation distance from its prediction.
     """
     ideal, actual = target.probabilities(()), gate_set.probabilities(())
-    likeliest = max(ideal, key=ideal.__getitem__)
-    if ideal[likeliest] > 1 - 1e-9:
-        return 1 - actual[likeliest]
-    return sum(abs(actual[outcome] - p) for outcome, p in ideal.items()) / 2
+    return empty_error(np.array([actual[k] for k in ideal]), np.array(list(ideal.values())))
+
+
+def empty_error(actual: Array, ideal: Array) -> float:
+    """Return ``spam_error`` from the probabilities of the empty sequence."""
+    if ideal.max() > 1 - 1e-9:
+        return float(1 - actual[ideal.argmax()])
+    return float(np.abs(actual - ideal).sum() / 2)
 
 
 def state_fidelity(state: Array, ideal: Array) -> float:

@@ -70,13 +70,14 @@ def rough_distances(differences: Array, physical: bool) -> tuple[Array, Array]:
     count, d = len(differences), isqrt(differences.shape[-1])
     choi = basis.transfer_to_choi(differences)
     roots, found = np.tile(np.eye(d, dtype=complex), (count, 1, 1)), []
-    for _ in range(_ROUGH_STEPS):
+    for left in reversed(range(_ROUGH_STEPS)):
         roots /= np.linalg.norm(roots, axis=(1, 2), keepdims=True) + 1e-300
         half = (roots @ choi.reshape(count, d, -1)).reshape(choi.shape)
         output = (roots @ dagger(half).reshape(count, d, -1)).reshape(choi.shape)
-        values, vectors = np.linalg.eigh(output)
+        values, vectors = np.linalg.eigh(output) if left else (np.linalg.eigvalsh(output), None)
         weights = -np.eye(d * d)[0] if physical else np.sign(values) / 2
         found.append((weights * values).sum(axis=1))
-        sign = (vectors * weights[..., None, :]) @ dagger(vectors)
-        roots = np.einsum("kiaja->kij", (sign @ half).reshape(count, d, d, d, d))
+        if vectors is not None:
+            sign = (vectors * weights[..., None, :]) @ dagger(vectors)
+            roots = np.einsum("kiaja->kij", (sign @ half).reshape(count, d, d, d, d))
     return found[0], np.max(found, axis=0)

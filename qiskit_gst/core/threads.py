@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from threading import Lock, Thread
+from threading import Lock, Thread, local
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the pools are listed)
@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 _lock = Lock()
 _users = 0
 _limiters: list[Any] = []
+_this_thread = local()
 _controller = ThreadpoolController().select(user_api="blas")
 if hasattr(os, "register_at_fork"):
     # A worker that is forked while another thread holds the lock would wait for ever.
@@ -28,14 +29,19 @@ def one_blas_thread() -> Iterator[None]:
     the last of any overlapping users restores. Also works as a decorator.
     """
     global _users
+    if getattr(_this_thread, "limited", False):
+        yield
+        return
     with _lock:
         if _users == 0:
             _for_the_process(lambda: _limiters.append(_controller.limit(limits=1)))
         _users += 1
     try:
+        _this_thread.limited = True
         with _controller.limit(limits=1):
             yield
     finally:
+        _this_thread.limited = False
         with _lock:
             _users -= 1
             if _users == 0:

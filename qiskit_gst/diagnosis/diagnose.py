@@ -93,8 +93,7 @@ def diagnose(
 ) -> Diagnosis:
     """Diagnose the TP fit ``elements``, which must be in a gauge near the target."""
     rejected, data = violation.overall.rejected, Frequencies(space, violation.problem)
-    directions = directions_of(data.layout)
-    fit = ExtendedFit(data, directions, effects_of(data.layout, directions), elements)
+    fit = ExtendedFit(data, directions_of(data.layout), effects_of(data.layout), elements)
     plain = fit.regression, fit.residuals
     try:
         with np.errstate(over="raise", invalid="raise"):

@@ -10,6 +10,7 @@ from qiskit_gst.assessment.knobs import Knob, knobs_of
 from qiskit_gst.assessment.metrics import rotation
 from qiskit_gst.core import basis
 from qiskit_gst.core.basis import Array
+from qiskit_gst.core.lazy import remembered
 from qiskit_gst.forward.layout import Layout
 
 # The knobs that follow a drive's amplitude or a qubit's frequency, and so wander the most.
@@ -67,6 +68,7 @@ class Direction:
         return result
 
 
+@remembered()
 def directions_of(layout: Layout) -> list[Direction]:
     """Return each knob, the changes that several gates would share, the rates and the readout."""
     found: list[Direction] = []

@@ -1,17 +1,17 @@
 """Generalised least squares about a TP gate set, with a covariance for each circuit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cholesky
-from scipy.linalg.lapack import dtrtri
 
 from qiskit_gst.core.basis import Array
+from qiskit_gst.core.triangular import inverse_root
 from qiskit_gst.estimation.gauge_slice import orthonormal
 from qiskit_gst.estimation.problem import Problem
-from qiskit_gst.forward.fisher import jacobian
+from qiskit_gst.forward.fisher import leading_jacobian
+from qiskit_gst.forward.gram import gram_matrix
 from qiskit_gst.models.space import ParameterSpace
 
 # A circuit with more outcomes, from many mid-circuit measurements, is left out.
@@ -107,18 +107,25 @@ class Slopes:
         """Return the change of the probabilities for each column of changes of the parameters."""
         return np.concatenate([np.tensordot(batch, changes, 1) for _, batch in self])
 
+    def gram(self, batches: Iterable[tuple[slice, Array]], more: int) -> Array:
+        """Return the Gram matrix of rows like these, which have some ``more`` columns."""
+        space, table = self._data.space, self._data.problem.table
+        starts = [columns.start for columns in space.columns[: len(space.layout.free_gates) + 1]]
+        return gram_matrix(table, batches, [*starts, self.size + more])
+
     def _compute(self) -> Iterator[tuple[slice, Array]]:
         data, whole = self._data, self._data.problem.table
         count = max(_BATCH // (data.observed.shape[1] * self.size), 1)
         for start in range(0, len(whole), count):
             rows = slice(start, start + count)
             table = whole if count >= len(whole) else whole.subset(rows)
-            total = np.zeros((*data.kept[rows].shape, data.layout.size))
+            total = None
             for point, weight in self._points:
                 own = np.broadcast_to(weight, len(whole))[rows, None] * data.kept[rows]
-                total += jacobian(table, point)[:, :-1] * own[:, :, None]
-            pulled = self.tangent.pull(total.reshape(-1, data.layout.size).T).T
-            yield rows, np.ascontiguousarray(pulled).reshape(*total.shape[:2], self.size)
+                part = leading_jacobian(table, point, own)
+                total = part if total is None else total + part
+            assert total is not None
+            yield rows, self.tangent.pull_rows(total)
 
 
 class Regression:
@@ -143,21 +150,19 @@ class Regression:
         self.slopes, self.precisions, self._left_out = slopes, precisions, left_out
         self.whitener = whitener * np.where(left_out, _FAINT, 1)[:, None, None]
         self._columns, self.size = columns, slopes.size + len(precisions)
-        gram = np.zeros((self.size, self.size), order="F")
-        for _, batch in self._batches():
-            # Unlike SciPy's rank update, NumPy's lets another thread run.
-            flat = batch.reshape(-1, self.size)
-            gram += (flat.T @ flat).T
+        gram = slopes.gram(self._batches(), len(precisions))
         own, gauge = slice(slopes.size), slopes.gauge
-        gram[own, own] += 1e-2 * gram.diagonal()[own].max() * (gauge @ gauge.T)
+        springs = gauge * np.sqrt(1e-2 * gram.diagonal()[own].max())
+        gram[own, own] += springs @ springs.T
         # Elements are of order one, so none need be far more uncertain than that.
         priors = np.concatenate([np.full(slopes.size, 0.01), precisions + 1e-300])
         gram.flat[:: self.size + 1] += 1e-13 * gram.diagonal() + priors
-        self.root = dtrtri(cholesky(gram, overwrite_a=True))[0]
+        self.root = inverse_root(gram)
 
     def _batches(self) -> Iterator[tuple[slice, Array]]:
         for rows, batch in self.slopes:
-            whole = np.concatenate([batch, self._columns[rows]], axis=2)
+            more = self._columns[rows]
+            whole = np.concatenate([batch, more], axis=2) if more.size else batch
             yield rows, times(self.whitener[rows], whole)
 
     def whiten(self, values: Array) -> Array:

@@ -8,10 +8,16 @@ import numpy as np
 
 from qiskit_gst.core import basis
 from qiskit_gst.core.basis import Array
-from qiskit_gst.diagnosis.directions import Direction, depolarization, driven_gates, movable_gates
+from qiskit_gst.core.lazy import remembered
+from qiskit_gst.diagnosis.directions import (
+    Direction,
+    depolarization,
+    directions_of,
+    driven_gates,
+    movable_gates,
+)
 from qiskit_gst.diagnosis.regression import Frequencies
 from qiskit_gst.forward.layout import Layout
-from qiskit_gst.forward.products import ProductTree
 
 
 def _derivatives(
@@ -33,9 +39,6 @@ class Enlarged:
     def __init__(self, data: Frequencies) -> None:
         self.data, self._table = data, data.problem.table
         paths = self._paths = self._table.paths
-        words = [*((w, 1) for _, w in paths.preps), *paths.bases, *((w, 1) for _, w in paths.meas)]
-        self._tree = ProductTree(len(data.layout.slots), words)
-        self._nodes = np.split(self._tree.outputs, np.cumsum([len(paths.preps), len(paths.bases)]))
         self._starts, self._ends = [s for s, _ in paths.preps], [m for m, _ in paths.meas]
         self._known: tuple[Array, Array, dict[Direction, tuple[Array, Array]]] | None = None
 
@@ -62,8 +65,8 @@ class Enlarged:
 
     def __call__(self, gates: Array, states: Array, effects: Array) -> Array:
         """Return what the effects give on each circuit."""
-        nodes, (prep, base, meas) = self._tree.evaluate([gates]), self._paths.index
-        before, bases, after = (nodes.take(part, axis=0) for part in self._nodes)
+        nodes, (prep, base, meas) = self._paths.tree.evaluate([gates]), self._paths.index
+        before, bases, after = (nodes.take(part, axis=0) for part in self._paths.nodes)
         inputs = np.einsum("pab,pb->pa", before, states[self._starts])
         if len(bases) * len(inputs) < 8 * len(base):
             outputs = (bases @ inputs.T)[base, :, prep]
@@ -186,9 +189,10 @@ class Leak:
         return (leaky - play.predict(elements)) / size, 1.0
 
 
-def effects_of(layout: Layout, directions: list[Direction]) -> list[Effect]:
+@remembered()
+def effects_of(layout: Layout) -> list[Effect]:
     """Return the forms of heating and of leakage that are tried."""
-    return [*_heatings(layout, directions), *_leaks(layout)]
+    return [*_heatings(layout, directions_of(layout)), *_leaks(layout)]
 
 
 def _heatings(layout: Layout, directions: list[Direction]) -> Iterator[Heating]:

@@ -108,12 +108,14 @@ class Fitter:
         seed = seed if start is None else self._standard(start)
         tp = search_tp(StagedFit(self.tp_space, self.used, self.estimator == "chi2"), seed)
         tp_elements = self.tp_space.elements(tp.parameters)
+        if self.model != TP:
+            tp_elements = self._standard(tp_elements)
         by_product = tp_elements if self.estimator == "MLE" else None
         if self.model == TP:
             return Fit(fix_gauge(tp_elements), tp.converged, by_product)
 
         pinned = isinstance(self.model, Model) and len(self.space.frame_generators) > 0
-        best = search_model(self.staged(pinned=pinned), self._standard(tp_elements), tp.value)
+        best = search_model(self.staged(pinned=pinned), tp_elements, tp.value)
         if pinned and (freed := self._free_frame(best, tp)):
             best, pinned = freed, False
         elements = fix_gauge(self.space.elements(best.parameters))

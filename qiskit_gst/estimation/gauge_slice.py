@@ -21,9 +21,18 @@ _FEW_GENERATORS = 64
 def orthonormal(directions: Array) -> tuple[Array, Array]:
     """Return an orthonormal basis Q of the columns' span, and the C with Q = directions @ C."""
     squares, vectors = np.linalg.eigh(directions.T @ directions)
-    kept = squares > 1e-10 * squares.max(initial=1e-10)
+    kept = _resolved(squares)
     coefficients = vectors[:, kept] / np.sqrt(squares[kept])
     return directions @ coefficients, coefficients
+
+
+def span_size(directions: Array) -> int:
+    """Return the dimension of the columns' span."""
+    return int(_resolved(np.linalg.eigvalsh(directions.T @ directions)).sum())
+
+
+def _resolved(squares: Array) -> Array:
+    return squares > 1e-10 * squares.max(initial=1e-10)
 
 
 def stiffened(hessian: Array, springs: Array) -> Array:

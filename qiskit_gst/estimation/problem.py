@@ -1,6 +1,6 @@
 """Counts matched to a target, in a canonical order and divided into stages."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import listing
 from qiskit_gst.core.dataset import Dataset, origin
+from qiskit_gst.core.lazy import remembered
 from qiskit_gst.core.sequences import GateSequence, sequence_key
 from qiskit_gst.estimation.objectives import circuit_deviances
 from qiskit_gst.exceptions import GSTError
@@ -38,11 +39,8 @@ class Problem:
     def build(cls, dataset: Dataset, layout: Layout) -> "Problem":
         """Check that the dataset belongs to the layout's target, and compile it."""
         given = dataset.sequences
-        depths = _depths(given)
-        keys = list(zip(depths.tolist(), map(sequence_key, given), strict=True))
-        order = sorted(range(len(given)), key=keys.__getitem__)
-        sequences = tuple(given[k] for k in order)
-        table = CircuitTable.compile(layout, sequences)
+        splits = tuple((sequence_key(s), len(s.prep_fiducial), len(s.germ), s.power) for s in given)
+        order, sequences, table, depths = _compiled(layout, _Circuits(splits, given))
         labels, numbers = table.outcome_labels
         # The last column stands for padding, and for the outcomes that the dataset lacks.
         observed = np.pad(dataset.counts[order], ((0, 0), (0, 1)))
@@ -54,7 +52,7 @@ class Problem:
             row, column = np.argwhere(observed)[0]
             outcome, own = dataset.outcomes[column], [labels[k] for k in numbers[row] if k >= 0]
             raise _stray_outcome(origin(dataset, [outcome]), outcome, sequences[row], own)
-        return cls(sequences, table, counts, depths[order])
+        return cls(sequences, table, counts, depths)
 
     @property
     def layout(self) -> Layout:
@@ -107,6 +105,26 @@ class Problem:
         """Return 2ΔlogL of a gate set."""
         predicted = self.table.probabilities(elements)
         return float(circuit_deviances(predicted, self.counts, trace_preserving).sum())
+
+
+@dataclass(frozen=True)
+class _Circuits:
+    """Sequences as a key. Unlike their own equality, it tells apart the ways to split one."""
+
+    splits: tuple[tuple[int, ...], ...]
+    sequences: tuple[GateSequence, ...] = field(compare=False)
+
+
+@remembered()
+def _compiled(
+    layout: Layout, circuits: _Circuits
+) -> tuple[list[int], tuple[GateSequence, ...], CircuitTable, Array]:
+    """Return the canonical order, and in that order the circuits, their table and their depths."""
+    given, depths = circuits.sequences, _depths(circuits.sequences)
+    keys = list(zip(depths.tolist(), map(sequence_key, given), strict=True))
+    order = sorted(range(len(given)), key=keys.__getitem__)
+    sequences = tuple(given[k] for k in order)
+    return order, sequences, CircuitTable.compile(layout, sequences), depths[order]
 
 
 def _stray_outcome(place: str, outcome: str, sequence: GateSequence, own: list[str]) -> GSTError:

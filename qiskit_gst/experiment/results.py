@@ -1,7 +1,9 @@
 """One fit and its result rows. Workers import this file, so it leaves out qiskit-experiments."""
 
+import json
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from math import isnan, nan
 from typing import Any, TypeAlias
 
@@ -88,10 +90,16 @@ def analyse(
         if options["fixed_gates"] is None:
             options["fixed_gates"] = group["fixed_gates"]
         options["durations"] = group.get("durations")
-        estimate = fit(dataset, GateSet.__json_decode__(group["target"]), **options)
+        estimate = fit(dataset, _target(json.dumps(group["target"])), **options)
         return Outcome(estimate, _rows(estimate, error_bars), list(estimate.caveats))
     except Exception as error:  # Inside a composite, an exception would vanish with its rows.
         return Outcome.failed(error, estimate)
+
+
+@lru_cache(maxsize=4)
+def _target(text: str) -> GateSet:
+    """Return one object for equal targets, so that their fits share what follows from it."""
+    return GateSet.__json_decode__(json.loads(text))
 
 
 def _rows(estimate: Estimate, error_bars: bool) -> list[ResultRow]:
@@ -126,11 +134,12 @@ def _rows(estimate: Estimate, error_bars: bool) -> list[ResultRow]:
         else spam_error(estimate._on_target_levels, estimate.target)
     )
     test = estimate.goodness_of_fit
+    diagnosis = estimate.diagnosis
     extra = {
         "two_delta_logl": float(test.two_delta_logl),
         "dof": int(test.dof),
         "p_value": float(test.p_value),
-        "causes": ", ".join(estimate.diagnosis.index[estimate.diagnosis["detected"]]),
+        "causes": ", ".join(diagnosis.index[diagnosis["detected"].to_numpy()]),
     }
     return [*rows, ("spam_error", spam, {}), ("n_sigma", float(test.n_sigma), extra)]
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.gate_set import branch_count, resolve
+from qiskit_gst.core.lazy import remembered
 from qiskit_gst.core.sequences import GateSequence, Word, as_sequence
 from qiskit_gst.forward.layout import Layout
 from qiskit_gst.forward.products import Letters, ProductTree, summing_matrix
@@ -93,6 +94,8 @@ class CircuitTable:
 
     def subset(self, rows: Array | slice) -> "CircuitTable":
         """Return the table of some circuits, without the parts that they do not use."""
+        if isinstance(rows, slice):
+            return self._span(*rows.indices(len(self)))
         branches = None
         if self.branches is not None:
             branches = self.branches[rows]
@@ -105,6 +108,10 @@ class CircuitTable:
             row[:] = (np.cumsum(used) - 1)[row]
             parts.append([known[k] for k in np.flatnonzero(used)])
         return CircuitTable(self.layout, parts[0], parts[1], parts[2], index, branches, self.groups)
+
+    @remembered(32)
+    def _span(self, *limits: int) -> "CircuitTable":
+        return self.subset(np.arange(*limits))
 
     @cached_property
     def _unbranched(self) -> "CircuitTable":
@@ -210,6 +217,16 @@ class CircuitTable:
         return np.cumsum([0, len(self.preps), len(self.bases), len(self.meas)])
 
     @cached_property
+    def tree(self) -> ProductTree:
+        """The products of ``preps``, ``bases`` and ``meas``, in that order."""
+        return ProductTree(len(self.layout.slots), self._requests)
+
+    @cached_property
+    def nodes(self) -> list[Array]:
+        """The node in ``tree`` of each of ``preps``, of ``bases`` and of ``meas``."""
+        return np.split(self.tree.outputs, self._offsets[1:3])
+
+    @cached_property
     def _plan(self) -> "_Plan":
         return _Plan(self) if self.branches is None else self.paths._plan
 
@@ -269,8 +286,7 @@ class _Plan:
 
     def __init__(self, table: CircuitTable) -> None:
         prep, base, meas = table.index
-        self.tree = ProductTree(len(table.layout.slots), table._requests)
-        before, bases, after = np.split(self.tree.outputs, table._offsets[1:3])
+        self.tree, (before, bases, after) = table.tree, table.nodes
         block_base, self.base_slots, base_shape = _blocks(base)
         self.block_meas, self.meas_slots, meas_shape = _blocks(meas)
         self.slot_prep = np.zeros(base_shape, dtype=np.intp)

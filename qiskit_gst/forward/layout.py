@@ -11,6 +11,7 @@ from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import gate_names
 from qiskit_gst.core.gate_set import GateSet, branches
 from qiskit_gst.core.instruments import is_unitary
+from qiskit_gst.core.lazy import remembered
 
 
 class Layout:
@@ -113,6 +114,12 @@ class Layout:
         d_states[:] = states @ generators.swapaxes(1, 2)
         d_effects[:] = -effects @ generators
         return directions
+
+
+@remembered(4)
+def layout_of(target: GateSet, fixed_gates: tuple[str, ...]) -> Layout:
+    """Return the layout that the fits of one target share."""
+    return Layout(target, fixed_gates)
 
 
 def _spans(groups: Mapping[str, Sized]) -> dict[str, range]:

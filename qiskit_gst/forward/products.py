@@ -80,6 +80,20 @@ class ProductTree:
             np.matmul(factors[0], factors[1], out=nodes[level])
         return nodes
 
+    def push_forward(self, nodes: Array, free: int) -> Array:
+        """Return each node's derivative by the first gates, of shape (nodes, d², d², elements)."""
+        width = nodes.shape[-1]
+        size = free * width**2
+        slopes = np.empty((self.size, width, width, size))
+        slopes[: self._levels[0][0].start if self._levels else None] = 0
+        slopes[:free] = np.eye(size).reshape(free, width, width, size)
+        transposed = np.ascontiguousarray(nodes.swapaxes(1, 2))[:, None]
+        for level, (late, early), _, _ in self._levels:
+            np.matmul(transposed[early], slopes[late], out=slopes[level])
+            flat = slopes[level].reshape(len(late), width, width * size)
+            flat += nodes[late] @ slopes[early].reshape(flat.shape)
+        return slopes
+
     def pull_back(self, nodes: Array, adjoints: Array) -> None:
         """Add to each node's adjoint, in place, what flows back from the products that use it."""
         flat = adjoints.reshape(self.size, -1)

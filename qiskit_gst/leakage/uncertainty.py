@@ -3,14 +3,13 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cholesky
-from scipy.linalg.lapack import dtrtri
 
 from qiskit_gst.assessment.error_bars import HessianErrorBars
 from qiskit_gst.assessment.goodness import Violation
 from qiskit_gst.assessment.information import Information
 from qiskit_gst.core import basis
 from qiskit_gst.core.basis import Array
+from qiskit_gst.core.triangular import inverse_root
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.estimation.search import error_floor
 from qiskit_gst.forward.fisher import fisher_weights, weighted_jacobians
@@ -34,7 +33,7 @@ def _information(model: LeakyModel, parameters: Array, fisher: Array, mu: float)
     total = fisher + model.prior.curvature(space, parameters)
     total += barrier_curvature(space, parameters, mu)
     total.flat[:: len(total) + 1] *= 1 + 1e-12
-    return Information(space, parameters, fisher, dtrtri(cholesky(total))[0])
+    return Information(space, parameters, fisher, inverse_root(total))
 
 
 class LeakyUncertainty:

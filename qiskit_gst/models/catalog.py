@@ -9,6 +9,7 @@ import numpy as np
 
 from qiskit_gst.core.checks import instance, listing, one_of
 from qiskit_gst.core.instruments import is_reset
+from qiskit_gst.core.lazy import remembered
 from qiskit_gst.core.serialization import Serializable
 from qiskit_gst.exceptions import GSTError, public
 from qiskit_gst.forward.layout import Layout
@@ -100,6 +101,11 @@ def parameter_space(model: AnyModel, layout: Layout) -> ParameterSpace:
     """Bind a model to a target."""
     if isinstance(model, CustomModel):
         return ParameterSpace(layout, [CustomBlock(model, layout)])
+    return _built_in_space(layout, model)
+
+
+@remembered(4)
+def _built_in_space(layout: Layout, model: Model) -> ParameterSpace:
     for gate in model.gates:
         if one_of(gate, layout.target.gates, "gate in the model:") in layout.fixed_gates:
             raise GSTError(f"Gate {gate!r} is fixed, so it cannot also have a model.")

@@ -30,6 +30,25 @@ class Tangent:
             result[columns] = array[rows] if matrix is None else matrix.T @ array[rows]
         return result
 
+    def pull_rows(self, array: Array) -> Array:
+        """Return A T, over the last axis."""
+        flat = array.reshape(-1, self._shape[0])
+        result = np.empty((len(flat), self._shape[1]), array.dtype)
+        for rows, columns, matrix in self._parts:
+            result[:, columns] = flat[:, rows] if matrix is None else flat[:, rows] @ matrix
+        return result.reshape(*array.shape[:-1], self._shape[1])
+
+    def with_metric(self, symmetric: Array, weight: float) -> Array:
+        """Return A + weight Tᵀ T."""
+        result = symmetric.copy()
+        for _, columns, matrix in self._parts:
+            block = result[columns, columns]
+            if matrix is None:
+                block.flat[:: len(block) + 1] += weight
+            else:
+                block += weight * matrix.T @ matrix
+        return result
+
     def push(self, array: Array) -> Array:
         """Return T A."""
         result = np.zeros((self._shape[0], *array.shape[1:]))
@@ -65,6 +84,7 @@ class ParameterSpace:
 
     Attributes:
         size: The number of parameters.
+        columns: The parameters of each block.
         trace_preserving: Whether every circuit's probabilities add up to one.
         is_custom: Whether the parameters are a user's, which may be redundant and have any units.
     """
@@ -72,7 +92,7 @@ class ParameterSpace:
     def __init__(self, layout: Layout, blocks: Sequence[Block]) -> None:
         self.layout, self.blocks = layout, blocks
         ends = list(accumulate((block.size for block in blocks), initial=0))
-        self._columns = [slice(*pair) for pair in pairwise(ends)]
+        self.columns = [slice(*pair) for pair in pairwise(ends)]
         self._rows = [_as_slice(block.rows) for block in blocks]
         self.size = ends[-1]
         self.trace_preserving = all(block.trace_preserving for block in blocks)
@@ -82,7 +102,7 @@ class ParameterSpace:
     def elements(self, parameters: Array) -> Array:
         """Return W(θ). Operations that no block covers are ideal."""
         elements = self.layout.ideal.copy()
-        for block, rows, columns in zip(self.blocks, self._rows, self._columns, strict=True):
+        for block, rows, columns in zip(self.blocks, self._rows, self.columns, strict=True):
             elements[rows] = block.elements(parameters[columns])
         return elements
 
@@ -103,7 +123,7 @@ class ParameterSpace:
         if latest is not None and np.array_equal(latest[0], parameters):
             return latest[1]
         parts: list[tuple[Index, slice, Array | None]] = []
-        for block, rows, columns in zip(self.blocks, self._rows, self._columns, strict=True):
+        for block, rows, columns in zip(self.blocks, self._rows, self.columns, strict=True):
             derivative = block.derivative(parameters[columns])
             if isinstance(derivative, slice):
                 first = int(block.rows[0])
@@ -120,7 +140,7 @@ class ParameterSpace:
     def cones(self) -> list[Cone]:
         """The positivity constraints."""
         places = np.arange(self.size)
-        pairs = zip(self.blocks, self._columns, strict=True)
+        pairs = zip(self.blocks, self.columns, strict=True)
         return merged(cone for block, columns in pairs for cone in block.cones(places[columns]))
 
     @cached_property

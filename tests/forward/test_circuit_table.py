@@ -5,7 +5,7 @@ import pytest
 from qiskit.quantum_info import random_density_matrix, random_quantum_channel, random_unitary
 
 from qiskit_gst import GateSequence, GateSet
-from qiskit_gst.forward import fisher
+from qiskit_gst.forward import fisher, jacobians
 from qiskit_gst.forward.circuit_table import CircuitTable
 from qiskit_gst.forward.layout import Layout
 
@@ -86,7 +86,7 @@ def test_probabilities_and_gradient(case):
 
 @pytest.mark.parametrize("batch", [1_500_000, 5_000])
 def test_jacobian_and_fisher_matrix(case, batch, monkeypatch):
-    monkeypatch.setattr(fisher, "_BATCH", batch)
+    monkeypatch.setattr(jacobians, "_BATCH", batch)
     layout, _, table, slow, rng = case
     np.testing.assert_allclose(fisher.jacobian(table, layout.ideal), slow, atol=1e-12)
     weights = rng.uniform(0.1, 10, slow.shape[:2])

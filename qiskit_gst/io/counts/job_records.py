@@ -203,25 +203,27 @@ class RecordedCounts:
         return dataset
 
     def _add(self, record: Record, parts: list[CircuitPart]) -> None:
-        shapes = [
-            (*map(int, part.metadata.get(WIDTHS_KEY, ())), len(part.metadata[QUBITS_KEY]))
-            for part in parts
-        ]
-        clbits = [
-            range(sum(shape)) if part.clbits is None else part.clbits[: sum(shape)]
-            for part, shape in zip(parts, shapes, strict=True)
-        ]
+        alike: dict[tuple[int, ...], list[CircuitPart]] = defaultdict(list)
+        for part in parts:
+            widths = part.metadata.get(WIDTHS_KEY, ())
+            alike[(*map(int, widths), len(part.metadata[QUBITS_KEY]))].append(part)
+        clbits = {
+            shape: np.array([(part.clbits or range(sum(shape)))[: sum(shape)] for part in own])
+            for shape, own in alike.items()
+        }
         words, weights, passes, times = self._shots(record, parts[0].times)
-        digits = bit_table(words, 1 + max(map(max, clbits)), highest=2).T.copy()
+        width = 1 + max(int(own.max()) for own in clbits.values())
+        digits = bit_table(words, width, highest=2).T
         levels = max(2, 1 + int(digits.max()))
-        for part, shape, own in zip(parts, shapes, clbits, strict=True):
-            values, size = passes, levels ** len(own)
-            for bit in reversed(own):
-                values = values * levels + digits[bit]
-            counts = np.bincount(values, weights, len(times) * size).reshape(len(times), size)
-            sequence = GateSequence.__json_decode__(part.metadata[SEQUENCE_KEY])
-            source = tuple(map(int, part.metadata[QUBITS_KEY])), part.component
-            self._rows[source].append(_Row(sequence, shape, levels, times, counts))
+        spelt: Any = None
+        for shape, own in alike.items():
+            counts = _tally(digits[clbits[shape]], levels, weights, passes, len(times))
+            for part, row in zip(own, counts, strict=True):
+                if part.metadata[SEQUENCE_KEY] != spelt:
+                    spelt = part.metadata[SEQUENCE_KEY]
+                    sequence = GateSequence.__json_decode__(spelt)
+                source = tuple(map(int, part.metadata[QUBITS_KEY])), part.component
+                self._rows[source].append(_Row(sequence, shape, levels, times, row))
 
     def _shots(self, record: Record, played: Any) -> tuple[Sequence[str], Array, Array, Array]:
         """Return outcomes, how often and in which pass each occurred, and the passes' times."""
@@ -238,6 +240,17 @@ class RecordedCounts:
             self._assumptions[_ASSUMPTIONS["middle"]] = None
             time = float(spans.mean())
         return list(counts), weights, np.zeros(len(weights), dtype=np.intp), np.array([time])
+
+
+def _tally(digits: Array, levels: int, weights: Array, passes: Array, times: int) -> Array:
+    """Count digits of shape (parts, bits, outcomes) by part, by pass and by their value."""
+    parts, bits, _ = digits.shape
+    cells = np.arange(parts)[:, None] * times + passes
+    for bit in reversed(range(bits)):
+        cells *= levels
+        cells += digits[:, bit]
+    counts = np.bincount(cells.ravel(), np.tile(weights, parts), parts * times * levels**bits)
+    return counts.reshape(parts, times, -1)
 
 
 def _passes(spans: Array, shots: int) -> tuple[Array, Array]:
