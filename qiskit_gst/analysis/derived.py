@@ -28,7 +28,7 @@ from qiskit_gst.assessment.likelihood_ratio import likelihood_ratio_test
 from qiskit_gst.assessment.spam import empty_error
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.gate_set import GateSet
-from qiskit_gst.core.second_core import shared_map
+from qiskit_gst.core.second_core import together
 from qiskit_gst.diagnosis.diagnose import Diagnosis
 from qiskit_gst.estimation.bootstrap import bootstrap_samples
 from qiskit_gst.estimation.fitter import LINEAR_ESTIMATORS, TP, Fit, Fitter
@@ -163,13 +163,15 @@ class Derived:
         plain = record.estimator == "MLE" and record.samples is None and record.leakage is None
         if not (plain and isinstance(record.model, Model) and self.support.has_shots):
             return
-        model, constrained = self.model, bool(self.fitter.space.cones)
-        tasks: list[Callable[[], object]] = [
-            lambda: self.diagnosis,
-            lambda: (model.root, constrained and model.free_parameters),
-        ]
-        if solver_settings(record.layout).two_cores:
-            shared_map(lambda task: task(), tasks, True)
+        model = self.model
+        if solver_settings(record.layout).two_cores and isinstance(model, FittedModel):
+            constrained = bool(self.fitter.space.cones)
+            together(
+                lambda: model.root,
+                lambda: self.diagnosis,
+                lambda: constrained and model.free_parameters,
+                lambda: model.unseen,
+            )
 
     def share_tests(self, other: "Derived") -> None:
         """Take what has been computed for the same counts and TP fit."""

@@ -1,8 +1,11 @@
 """The entry points from counts to an estimate."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from qiskit_gst.analysis.estimate import Estimate, derived
 from qiskit_gst.analysis.leaky import LeakyDerived
@@ -15,6 +18,7 @@ from qiskit_gst.analysis.record import (
     matching_elements,
 )
 from qiskit_gst.analysis.support import is_responsive
+from qiskit_gst.assessment.goodness import Violation
 from qiskit_gst.assessment.information import information_at, undetermined_directions
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import gate_names, instance, listing, no_more_options, one_of
@@ -103,8 +107,14 @@ def fit(
     fitter = Fitter(problem, options[0], base_estimator(estimator), options[2], towards)
     first = None if start is None else matching_elements(layout, start, "start")
     spread = None if leaky is None else leaky.run(fitter, first)
+    tested: list[Violation] = []
+
+    def test_early(tp_elements: Array) -> None:
+        with suppress(np.linalg.LinAlgError):  # It will fail again when it is asked for.
+            tested.append(Violation(fitter.tp_space, problem, tp_elements))
+
     if spread is None:
-        result = fitter.run(first)
+        result = fitter.run(first, test_early)
     else:
         found = spread.fit
         result = Fit(qubit_elements(found.model.layout, found.elements), found.converged)
@@ -114,6 +124,8 @@ def fit(
     record = FitRecord(dataset, layout, *options, reference, result, doubts, durations=seconds)
     record = record if spread is None else replace(record, leakage=spread.fit)
     estimate = Estimate._from_record(record, fitter)
+    if tested:
+        derived(estimate).violation = tested[0]
     if spread is not None and isinstance(behind := derived(estimate), LeakyDerived):
         behind.adopt(spread)
     if estimator == ROBUST:

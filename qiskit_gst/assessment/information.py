@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigh
-from scipy.linalg.lapack import dpotrf
 
 from qiskit_gst.core import triangular
 from qiskit_gst.core.basis import Array
@@ -109,7 +108,7 @@ def unseen_directions(
     metric.flat[:: len(metric) + 1] += 1e-12 * metric.diagonal() + 1e-30
     held *= np.sqrt(1e3 * metric.diagonal().max())
     matrix = fisher + held @ held.T
-    if not dpotrf((matrix - metric).T, lower=True, clean=False, overwrite_a=True)[1]:
+    if triangular.factor_in_place(matrix - metric):
         return np.zeros((space.layout.size, 0))
     columns = tangent.push(eigh(matrix, metric, subset_by_value=(-np.inf, 1))[1])
     # A change of redundant parameters moves no element.

@@ -19,6 +19,7 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from qiskit_gst.core.basis import to_vector
 from qiskit_gst.core.checks import listing
+from qiskit_gst.core.garbage import collector_paused
 from qiskit_gst.core.gate_set import GateSet, branches
 from qiskit_gst.devices import aer_noise
 from qiskit_gst.devices.native import (
@@ -87,6 +88,7 @@ def _model_of_target(backend: BackendV2, qubits: Collection[int]) -> NoiseModel:
 class Device:
     """A backend's description, read once, since Aer rebuilds its own on every request."""
 
+    @collector_paused()
     def __init__(self, backend: BackendV2) -> None:
         self.name, self.simulated = backend.name, is_simulator(backend)
         self._repetition_delay = default_repetition_delay(backend)

@@ -110,8 +110,9 @@ class Slopes:
     def gram(self, batches: Iterable[tuple[slice, Array]], more: int) -> Array:
         """Return the Gram matrix of rows like these, which have some ``more`` columns."""
         space, table = self._data.space, self._data.problem.table
-        starts = [columns.start for columns in space.columns[: len(space.layout.free_gates) + 1]]
-        return gram_matrix(table, batches, [*starts, self.size + more])
+        gates = len(space.layout.free_gates)
+        rest = slice(space.columns[gates].start, self.size + more)
+        return gram_matrix(table, batches, [*space.columns[:gates], rest])
 
     def _compute(self) -> Iterator[tuple[slice, Array]]:
         data, whole = self._data, self._data.problem.table
@@ -172,7 +173,8 @@ class Regression:
     def pull(self, values: Array) -> Array:
         """Return Qᵀ v, for values v by circuit."""
         raw = times(self.whitener.swapaxes(1, 2), values)
-        total = sum(np.tensordot(batch, raw[rows], ([0, 1], [0, 1])) for rows, batch in self.slopes)
+        # In this order it is the few values that are copied, and not the derivatives.
+        total = sum(np.tensordot(raw[own], batch, ([0, 1], [0, 1])).T for own, batch in self.slopes)
         others = np.tensordot(self._columns, raw, ([0, 1], [0, 1]))
         return self.root.T @ np.concatenate([total, others])
 

@@ -1,12 +1,14 @@
 """The estimators: from a problem to a gauge-fixed gate set in the chosen model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import chdtri
 
 from qiskit_gst.core.basis import Array
+from qiskit_gst.core.second_core import together
 from qiskit_gst.estimation.extended_linear import extended_linear
 from qiskit_gst.estimation.gauge import GaugeFixer
 from qiskit_gst.estimation.gauge_options import Gauge
@@ -16,6 +18,7 @@ from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.estimation.projection import nearest_in_model
 from qiskit_gst.estimation.quasi_newton import Solution
 from qiskit_gst.estimation.search import error_floor, search_model, search_tp
+from qiskit_gst.estimation.settings import solver_settings
 from qiskit_gst.estimation.staged import StagedFit
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.models.catalog import AnyModel, Model, parameter_space
@@ -98,8 +101,16 @@ class Fitter:
         return StagedFit(self.space, self.used, self.estimator == "chi2", frame, matrix)
 
     @np.errstate(over="ignore", invalid="ignore")  # A trial step may overflow a deep circuit.
-    def run(self, start: Array | None = None) -> Fit:
-        """Estimate the gate set. ``start`` replaces linear GST as the first guess."""
+    def run(
+        self, start: Array | None = None, meanwhile: Callable[[Array], object] | None = None
+    ) -> Fit:
+        """Estimate the gate set.
+
+        Args:
+            start: Replaces linear GST as the first guess.
+            meanwhile: Is given ``Fit.tp_elements`` on a second core, if a smaller model's search
+                leaves time for that.
+        """
         fix_gauge = self.fix_gauge
         if self.estimator in LINEAR_ESTIMATORS:
             elements, converged = self._linear()
@@ -113,13 +124,19 @@ class Fitter:
         by_product = tp_elements if self.estimator == "MLE" else None
         if self.model == TP:
             return Fit(fix_gauge(tp_elements), tp.converged, by_product)
+        tasks: list[Callable[[], object]] = [partial(self._search, tp, tp_elements)]
+        if meanwhile and by_product is not None and solver_settings(self.problem.layout).two_cores:
+            tasks.append(partial(meanwhile, by_product))
+        return replace(together(*tasks)[0], tp_elements=by_product)
 
+    def _search(self, tp: Solution, tp_elements: Array) -> Fit:
+        """Fit the model, starting from the TP fit."""
         pinned = isinstance(self.model, Model) and len(self.space.frame_generators) > 0
         best = search_model(self.staged(pinned=pinned), tp_elements, tp.value)
         if pinned and (freed := self._free_frame(best, tp)):
             best, pinned = freed, False
-        elements = fix_gauge(self.space.elements(best.parameters))
-        return Fit(elements, best.converged and tp.converged, by_product, pinned)
+        elements = self.fix_gauge(self.space.elements(best.parameters))
+        return Fit(elements, best.converged and tp.converged, pinned=pinned)
 
     def _free_frame(self, pinned: Solution, tp: Solution) -> Solution | None:
         """Return the fit with a free frame, if the model explains the data only that way.

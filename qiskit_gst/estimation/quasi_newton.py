@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
+from scipy.linalg import get_blas_funcs
 
 from qiskit_gst.core.basis import Array
+from qiskit_gst.core.triangular import factor_in_place
 
 FIRST_DAMPING = 1e-12
 
@@ -29,7 +30,7 @@ def factorize(
     The diagonal is multiplied by at least 1 + ``damping``. Only the upper triangle is read. Each of
     ``blocks`` is an index into the matrix and what to add there, which saves the caller a copy.
     """
-    potrf, trsv = get_lapack_funcs("potrf", (matrix,)), get_blas_funcs("trsv", (matrix,))
+    trsv = get_blas_funcs("trsv", (matrix,))
     rounding = float(np.finfo(matrix.dtype).eps)
     for _ in range(20):
         damped = matrix.copy()
@@ -38,12 +39,12 @@ def factorize(
         diagonal = damped.diagonal()
         scale = np.maximum(diagonal, rounding * diagonal.max(initial=0) + 1e-30)
         damped.flat[:: len(matrix) + 1] += max(damping, 2 * rounding) * scale
-        factor, failed = potrf(damped.T, lower=True, clean=False, overwrite_a=True)
-        if not failed:
+        if factor_in_place(damped):
             break
         damping = 30 * max(damping, rounding)
     else:
         return lambda vector: vector / scale
+    factor = damped.T
     return lambda b: trsv(factor, trsv(factor, b, lower=True), lower=True, trans=1).astype(float)
 
 

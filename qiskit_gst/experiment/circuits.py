@@ -16,6 +16,7 @@ from qiskit.circuit import (
 )
 
 from qiskit_gst.core.basis import Array
+from qiskit_gst.core.garbage import collector_paused
 from qiskit_gst.devices.native import Layer
 from qiskit_gst.exceptions import GSTError
 from qiskit_gst.experiment.plan import Plan
@@ -53,16 +54,20 @@ def build_circuits(plans: Sequence[Plan], *, physical: bool) -> list[QuantumCirc
         for members in cohorts.values()
     ]
     circuits, registers = [], cache(lambda size: ClassicalRegister(size, "c"))
-    for index in range(max(len(plan.sequences) for plan in plans)):
-        clbits = bit_places(plans, index)
-        circuit = QuantumCircuit(qreg, registers(clbits[-1].stop), name=f"gst_{index}")
-        for player in players:
-            player.play(index, circuit, clbits)
-        active = [k for k, bits in enumerate(clbits) if bits]
-        parts = [_metadata(plans[k], index) for k in active]
-        joint = {"composite_metadata": parts, "composite_clbits": [[*clbits[k]] for k in active]}
-        circuit.metadata = parts[0] if len(plans) == 1 else joint
-        circuits.append(circuit)
+    with collector_paused():
+        for index in range(max(len(plan.sequences) for plan in plans)):
+            clbits = bit_places(plans, index)
+            circuit = QuantumCircuit(qreg, registers(clbits[-1].stop), name=f"gst_{index}")
+            for player in players:
+                player.play(index, circuit, clbits)
+            active = [k for k, bits in enumerate(clbits) if bits]
+            parts = [_metadata(plans[k], index) for k in active]
+            joint = {
+                "composite_metadata": parts,
+                "composite_clbits": [[*clbits[k]] for k in active],
+            }
+            circuit.metadata = parts[0] if len(plans) == 1 else joint
+            circuits.append(circuit)
     return circuits
 
 

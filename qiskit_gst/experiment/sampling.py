@@ -16,6 +16,7 @@ from qiskit.result import Result
 from qiskit.result.models import ExperimentResult, ExperimentResultData
 from qiskit_aer.noise import NoiseModel
 
+from qiskit_gst.core.garbage import collector_paused
 from qiskit_gst.core.threads import one_blas_thread
 from qiskit_gst.devices.aer_noise import simulated_gate_set
 from qiskit_gst.experiment.circuits import bit_places
@@ -25,6 +26,7 @@ from qiskit_gst.forward.simulation import simulate
 
 
 @one_blas_thread()
+@collector_paused()
 def sample_plans(
     backend: BackendV2,
     model: NoiseModel,

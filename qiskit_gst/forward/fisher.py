@@ -56,16 +56,19 @@ def fisher_matrix(
         table: The circuits.
         elements: The gate set x.
         weights: Shape (circuits, outcomes), not negative.
-        trace_preserving: Save one outcome's work per circuit. The result then holds only for
-            directions that keep each circuit's probabilities summing to one.
+        trace_preserving: Save one outcome's work per circuit, and that of each gate's first row.
+            The result then holds only for directions in which every operation preserves trace.
         dtype: ``float32`` halves the time, for a matrix that only preconditions.
     """
     layout = table.layout
     batches = weighted_jacobians(
         table, elements, weights, trace_preserving=trace_preserving, dtype=dtype
     )
-    starts = [layout.gate_rows(name).start for name in layout.free_gates]
-    return gram_matrix(table, batches, [*starts, layout.states_start, layout.size], dtype)
+    blocks = []
+    for name in layout.free_gates:
+        rows, held = layout.gate_rows(name), trace_preserving and len(layout.gate_slots[name]) == 1
+        blocks.append(slice(rows.start + held * layout.width, rows.stop))
+    return gram_matrix(table, batches, [*blocks, slice(layout.states_start, layout.size)], dtype)
 
 
 def fisher_weights(probabilities: Array, shots: Array) -> Array:

@@ -18,7 +18,7 @@ _WIDE = 9
 def gram_matrix(
     table: CircuitTable,
     batches: Iterable[tuple[Array | slice, Array]],
-    edges: Sequence[int],
+    blocks: Sequence[slice],
     dtype: Any = np.float64,
 ) -> Array:
     """Return Σ r rᵀ over rows of derivatives.
@@ -26,17 +26,16 @@ def gram_matrix(
     Args:
         table: The circuits.
         batches: Circuit numbers, and their rows, of shape (batch, rows, columns).
-        edges: The first column of each free gate, that of the other columns, and their end.
+        blocks: The columns of each free gate, and then the last ones. Any others may be skipped.
         dtype: That of the rows.
     """
-    total = np.zeros((edges[-1],) * 2, dtype)
+    total = np.zeros((blocks[-1].stop,) * 2, dtype)
     if table.layout.width < _WIDE:
         for _, rows in batches:
             flat = rows.reshape(-1, len(total))
             total += flat.T @ flat
         return total
     # A circuit says nothing of the gates that it does not play, which saves over half the work.
-    blocks = list(map(slice, edges, edges[1:]))
     plays = np.pad(table.gate_counts[:, : len(blocks) - 1] > 0, ((0, 0), (0, 1)), constant_values=1)
     pairs = list(combinations_with_replacement(range(len(blocks)), 2))
 

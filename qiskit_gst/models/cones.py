@@ -6,6 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiskit_gst.core.basis import Array
+from qiskit_gst.core.second_core import shared_map
+
+# Entries of a cone's basis, from which on its matrices are worth taking apart.
+_LARGE = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +40,19 @@ class Cone:
 
     def curvature(self, left: Array, right: Array) -> Array:
         """Return Re Tr(basis[k] A[j] basis[l] B[j]) for positive A and B, of shape (n, k, k)."""
-        count, side = self.basis.shape[:2]
         roots = _root(np.concatenate([left, right]))
-        # With A = L L† and B = R R†, this is the Gram matrix of the L† basis[k] R.
-        half = (self.basis.reshape(-1, side) @ roots[len(left) :]).reshape(-1, count, side, side)
-        images = half.swapaxes(2, 3).reshape(len(left), -1, side) @ roots[: len(left)].conj()
+        pairs = roots.reshape(2, len(left), *roots.shape[1:])
+        if self.basis.size < _LARGE:
+            return self._gram(*pairs)
+        # One matrix at a time stays in the cache.
+        each = shared_map(lambda j: self._gram(*pairs[:, j : j + 1]), range(len(left)), True)
+        return np.concatenate(each)
+
+    def _gram(self, left: Array, right: Array) -> Array:
+        """With A = L L† and B = R R†, the curvature is the Gram matrix of the L† basis[k] R."""
+        count, side = self.basis.shape[:2]
+        half = (self.basis.reshape(-1, side) @ right).reshape(-1, count, side, side)
+        images = half.swapaxes(2, 3).reshape(len(left), -1, side) @ left.conj()
         flat = images.reshape(len(left), count, -1).view(float)
         return flat @ flat.swapaxes(1, 2)
 

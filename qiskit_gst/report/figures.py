@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from matplotlib.figure import Figure
 
+from qiskit_gst.core.garbage import collector_paused
 from qiskit_gst.report.gate_errors import plot_gate_errors
 from qiskit_gst.report.gate_maps import plot_error_generators, plot_transfer_matrices
 from qiskit_gst.report.instrument_figure import plot_instruments
@@ -13,6 +14,7 @@ from qiskit_gst.report.view import EstimateView
 from qiskit_gst.report.violation import plot_violation_by_circuit, plot_violation_by_depth
 
 
+@collector_paused()
 def standard_figures(estimate: EstimateView, *, error_bars: bool = True) -> dict[str, Figure]:
     """Return the figures of one estimate by name, or only those that need no error bars."""
     gates = (plot_gate_errors, plot_error_generators, plot_transfer_matrices)

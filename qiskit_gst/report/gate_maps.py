@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.ticker import FixedFormatter, FixedLocator
 
 from qiskit_gst.core.basis import Array, basis_labels
 from qiskit_gst.core.generators import generator_labels
@@ -137,7 +138,9 @@ def _draw(
     written = values.shape[1] <= _MOST_WRITTEN
     for axis, labels in ((axes.yaxis, rows), (axes.xaxis, columns)):
         step = max(ceil(len(labels) / _MOST_TICKS), 1)
-        axis.set_ticks(range(0, len(labels), step), labels[::step])
+        # Unlike set_ticks, this builds no tick until the figure is shown.
+        axis.set_major_locator(FixedLocator(range(0, len(labels), step)))
+        axis.set_major_formatter(FixedFormatter(labels[::step]))
     axes.tick_params(length=0, labelsize=TEXT if written else SMALL)
     if len(columns) and len(columns[-1]) > 2:
         axes.tick_params(axis="x", labelrotation=90)

@@ -15,6 +15,7 @@ from qiskit_gst.core import foreign
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import Qubits, checked_qubits, listing
 from qiskit_gst.core.dataset import Dataset, note_physical_qubits
+from qiskit_gst.core.garbage import collector_paused
 from qiskit_gst.core.sequences import GateSequence
 from qiskit_gst.core.timed import timed_from_arrays
 from qiskit_gst.exceptions import GSTError, warn
@@ -161,6 +162,7 @@ class _Row(NamedTuple):
 class RecordedCounts:
     """The counts of every GST circuit among some records, by experiment and physical qubits."""
 
+    @collector_paused()
     def __init__(self, records: Iterable[Record]) -> None:
         self._rows: dict[tuple[Qubits, tuple[int, ...]], list[_Row]] = defaultdict(list)
         self._assumptions: dict[str, None] = {}
