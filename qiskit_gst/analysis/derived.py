@@ -19,6 +19,7 @@ from qiskit_gst.assessment.error_bars import (
     BootstrapErrorBars,
     ErrorBars,
     HessianErrorBars,
+    element_deviations,
 )
 from qiskit_gst.assessment.gate_views import GateView, metric_table
 from qiskit_gst.assessment.goodness import REJECTION_LEVEL, GoodnessOfFit, Violation
@@ -260,7 +261,7 @@ class Derived:
 
     def element_deviations(self) -> Array:
         """Return ``ErrorBars.deviations`` of the elements themselves."""
-        return self.error_bars.deviations(lambda x: x, jacobian=np.eye(self.record.layout.size))
+        return element_deviations(self.error_bars, self.record.layout.size)
 
     @cached_property
     def parameters(self) -> dict[str, tuple[float, float]]:
@@ -279,7 +280,5 @@ class Derived:
             self.model.nongauge_parameters,
             self.parameters,
         )
-        root = self.model_error_bars.deviations(
-            lambda x: x, jacobian=np.eye(self.record.layout.size)
-        ).T
+        root = element_deviations(self.model_error_bars, self.record.layout.size).T
         return replace(self.record, model=SavedModel(*facts, root))

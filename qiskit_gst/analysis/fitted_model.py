@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from qiskit_gst.assessment.boundary import Neighbourhood, gauge_slack
-from qiskit_gst.assessment.error_bars import ErrorBars, project_gauge
+from qiskit_gst.assessment.error_bars import ErrorBars, element_deviations, project_gauge
 from qiskit_gst.assessment.information import nongauge_parameters
 from qiskit_gst.core.basis import Array
 from qiskit_gst.estimation.fitter import Fit, Fitter
@@ -79,7 +79,7 @@ class FittedModel:
         if not isinstance(block := space.blocks[0], CustomBlock):
             return {}
         values = space.parameters(self._fit.elements)
-        deviations = error_bars.deviations(lambda x: x, jacobian=np.eye(space.layout.size))
+        deviations = element_deviations(error_bars, space.layout.size)
         bars = np.linalg.norm(space.tangent(values).solve(deviations.T), axis=1)
         # A parameter that others can stand in for has no error bar of its own.
         columns = block.derivative(values)

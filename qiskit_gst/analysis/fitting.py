@@ -1,13 +1,11 @@
 """The entry points from counts to an estimate."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from qiskit_gst.analysis.estimate import Estimate, derived
+from qiskit_gst.analysis.head_start import HeadStart
 from qiskit_gst.analysis.leaky import LeakyDerived
 from qiskit_gst.analysis.record import (
     ESTIMATOR_NAMES,
@@ -18,7 +16,6 @@ from qiskit_gst.analysis.record import (
     matching_elements,
 )
 from qiskit_gst.analysis.support import is_responsive
-from qiskit_gst.assessment.goodness import Violation
 from qiskit_gst.assessment.information import information_at, undetermined_directions
 from qiskit_gst.core.basis import Array
 from qiskit_gst.core.checks import gate_names, instance, listing, no_more_options, one_of
@@ -87,6 +84,7 @@ def fit(
             for each digit, or a list of those by qubit. Default: the counts' highest digit.
         **unknown: Refused, with a ``GSTError``.
     """
+    diagnoses = unknown.pop("_diagnoses", estimator == ROBUST)
     no_more_options(unknown, "fit")
     options = as_model(model), one_of(estimator, ESTIMATOR_NAMES, "estimator"), as_gauge(gauge)
     ideal = _target(dataset, target)
@@ -107,14 +105,9 @@ def fit(
     fitter = Fitter(problem, options[0], base_estimator(estimator), options[2], towards)
     first = None if start is None else matching_elements(layout, start, "start")
     spread = None if leaky is None else leaky.run(fitter, first)
-    tested: list[Violation] = []
-
-    def test_early(tp_elements: Array) -> None:
-        with suppress(np.linalg.LinAlgError):  # It will fail again when it is asked for.
-            tested.append(Violation(fitter.tp_space, problem, tp_elements))
-
+    head_start = HeadStart(fitter, dataset, diagnoses)
     if spread is None:
-        result = fitter.run(first, test_early)
+        result = fitter.run(first, head_start)
     else:
         found = spread.fit
         result = Fit(qubit_elements(found.model.layout, found.elements), found.converged)
@@ -124,8 +117,7 @@ def fit(
     record = FitRecord(dataset, layout, *options, reference, result, doubts, durations=seconds)
     record = record if spread is None else replace(record, leakage=spread.fit)
     estimate = Estimate._from_record(record, fitter)
-    if tested:
-        derived(estimate).violation = tested[0]
+    head_start.hand_to(derived(estimate))
     if spread is not None and isinstance(behind := derived(estimate), LeakyDerived):
         behind.adopt(spread)
     if estimator == ROBUST:

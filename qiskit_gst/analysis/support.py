@@ -83,5 +83,5 @@ class NoErrorBars:
         self, function: Function, rows: slice = slice(None), jacobian: Array | None = None
     ) -> Array:
         """Return NaN for each value."""
-        size = len(function(self.elements[rows]) if jacobian is None else jacobian)
+        size = (function(self.elements[rows]) if jacobian is None else jacobian).shape[0]
         return np.full((1, size), np.nan)

@@ -31,7 +31,7 @@ from qiskit_gst.estimation.optimization import frame_directions
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.estimation.search import error_floor
 from qiskit_gst.forward.gauge_group import project_along
-from qiskit_gst.models.cones import Cone
+from qiskit_gst.models.cones import Cone, margin
 from qiskit_gst.models.space import ParameterSpace
 
 # A barrier this weak is felt only by the constraints that hold the fit back.
@@ -80,8 +80,9 @@ class Neighbourhood:
         found = self._information
         if self._space.cones:
             # The way from the estimate to the balance grows as mu, or at worst as its root.
-            way = _ACTIVE_MU**0.75 * (found.parameters - self._parameters)
-            found = self._balanced(self._parameters + way, _ACTIVE_MU)
+            near = self._parameters + _ACTIVE_MU**0.75 * (found.parameters - self._parameters)
+            inside = margin(self._space.cones, near) > 0
+            found = self._balanced(near if inside else found.parameters, _ACTIVE_MU)
         return found.effective_parameters
 
     def unseen(self) -> Array:

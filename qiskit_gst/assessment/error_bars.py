@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.sparse import eye_array
 from scipy.special import chdtri
 
 from qiskit_gst.core.basis import Array
@@ -73,6 +74,11 @@ class BootstrapErrorBars:
         """Evaluate the function on every sample."""
         values = np.array([function(sample[rows]) for sample in self.samples])
         return (values - function(self.elements[rows])) / np.sqrt(len(values))
+
+
+def element_deviations(error_bars: ErrorBars, size: int) -> Array:
+    """Return the deviations of the elements themselves."""
+    return error_bars.deviations(lambda x: x, jacobian=eye_array(size, format="csr"))
 
 
 def project_gauge(

@@ -90,7 +90,7 @@ def analyse(
         if options["fixed_gates"] is None:
             options["fixed_gates"] = group["fixed_gates"]
         options["durations"] = group.get("durations")
-        estimate = fit(dataset, _target(json.dumps(group["target"])), **options)
+        estimate = fit(dataset, _target(json.dumps(group["target"])), **options, _diagnoses=True)
         return Outcome(estimate, _rows(estimate, error_bars), list(estimate.caveats))
     except Exception as error:  # Inside a composite, an exception would vanish with its rows.
         return Outcome.failed(error, estimate)

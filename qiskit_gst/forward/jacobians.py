@@ -13,7 +13,7 @@ from qiskit_gst.forward.powers import PowerDerivatives, germ_powers
 from qiskit_gst.forward.products import Letters
 
 # Numbers held for one batch of circuits. Memory does not grow with the size of the experiment.
-_BATCH = 1_500_000
+_BATCH = 1_000_000
 
 
 def jacobian_batches(

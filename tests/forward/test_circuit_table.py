@@ -105,6 +105,19 @@ def test_jacobian_and_fisher_matrix(case, batch, monkeypatch):
         )
 
 
+def test_both_ways_to_a_qubits_jacobian_agree_in_many_batches(monkeypatch):
+    rng = np.random.default_rng(0)
+    layout = Layout(random_gate_set(2, rng), ["b"])
+    table = CircuitTable.compile(layout, random_sequences(rng) * 20)
+    monkeypatch.setattr(jacobians, "_BATCH", 16 * table.tree.size * layout.states_start)
+    mixing, found = rng.normal(size=(len(table), 2, 3)), []
+    for way in (jacobians._by_product, jacobians._by_play):
+        numbers, rows = zip(*way(table, layout.ideal, mixing, float), strict=True)
+        assert len(numbers) > 1
+        found.append(np.concatenate(rows)[np.argsort(np.concatenate(numbers))])
+    np.testing.assert_allclose(*found, atol=1e-12)
+
+
 def test_gauge_directions_change_no_probability(case):
     layout, sequences, *_, rng = case
     layout = Layout(layout.target)
