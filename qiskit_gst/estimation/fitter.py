@@ -27,6 +27,8 @@ from qiskit_gst.models.space import ParameterSpace
 ESTIMATORS = ("MLE", "chi2", "LGST", "LGST-MLE", "eLGST")
 LINEAR_ESTIMATORS = ("LGST", "eLGST")
 TP = Model("TP")
+# The curvature, for each shot of one circuit, below which a direction counts as barely seen.
+_INERTIA = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +119,12 @@ class Fitter:
             return Fit(fix_gauge(elements), converged)
         seed = self.inversion.elements if isinstance(self.inversion, Inversion) else None
         seed = seed if start is None else self._standard(start)
-        tp = search_tp(StagedFit(self.tp_space, self.used, self.estimator == "chi2"), seed)
+        climber = StagedFit(self.tp_space, self.used, self.estimator == "chi2")
+        if not isinstance(self.inversion, Inversion):
+            # A gate that strays where no circuit looks would drag the gauge along, and with it the
+            # error bars of every other gate.
+            climber.inertia = _INERTIA * float(np.median(self.used.shots))
+        tp = search_tp(climber, seed)
         tp_elements = self.tp_space.elements(tp.parameters)
         if self.model != TP:
             tp_elements = self._standard(tp_elements)

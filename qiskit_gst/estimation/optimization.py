@@ -77,6 +77,7 @@ class Optimization:
         objective: The function of their probabilities.
         matrix: The objective's Gauss-Newton matrix near the start, if one is at hand.
         pinned: Rows A, to hold A (θ - θ_ideal) at zero.
+        inertia: The least curvature that an unconstrained step assumes in any direction.
         renew: Gives a better matrix at some elements, for less than a rebuild. It is used once.
 
     Attributes:
@@ -91,8 +92,10 @@ class Optimization:
         *,
         matrix: Array | None = None,
         pinned: Array | None = None,
+        inertia: float = 0.0,
         renew: Callable[[Array], Array] | None = None,
     ) -> None:
+        self._inertia = inertia
         self.space, self.table, self.objective, self.matrix = space, table, objective, matrix
         self._settings, self._renew = solver_settings(space.layout), renew
         self._last: tuple[Array, float, Callable[[], Array]] | None = None
@@ -178,7 +181,9 @@ class Optimization:
         """Return the Hessian's upper triangle, stiffened so that steps avoid the gauge."""
         hessian = self._hessian(parameters, rebuild)
         gauge = self.space.gauge_directions(parameters, self.space.generators)
-        return self._sprung(stiffened(hessian, gauge * np.sqrt(np.median(hessian.diagonal()) / 10)))
+        hessian = stiffened(hessian, gauge * np.sqrt(np.median(hessian.diagonal()) / 10))
+        hessian.flat[:: len(hessian) + 1] += self._inertia
+        return self._sprung(hessian)
 
     def chart(self, parameters: Array, trusted: bool) -> Chart:
         """Return a model in which the gauge part of a step is an exact similarity transform."""

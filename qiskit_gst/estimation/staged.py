@@ -30,6 +30,7 @@ class StagedFit:
         pinned: Directions to hold, as in ``Optimization``.
         matrix: The latest Gauss-Newton matrix of all the circuits, kept for the next step.
         poor: Whether a stage has fitted far worse than shot noise explains.
+        inertia: As in ``Optimization``.
     """
 
     space: ParameterSpace
@@ -38,6 +39,7 @@ class StagedFit:
     pinned: Array | None = None
     matrix: Array | None = None
     poor: bool = False
+    inertia: float = 0.0
     _handover: tuple[Callable[[Array], Array] | None, Callable[[Array], Array]] | None = None
 
     def climb(self, start: Array, *, likelihood: bool = False, growth: int = 2) -> Array:
@@ -109,7 +111,13 @@ class StagedFit:
         renew: Callable[[Array], Array] | None = None,
     ) -> Optimization:
         return Optimization(
-            self.space, part.table, objective, matrix=matrix, pinned=self.pinned, renew=renew
+            self.space,
+            part.table,
+            objective,
+            matrix=matrix,
+            pinned=self.pinned,
+            inertia=self.inertia,
+            renew=renew,
         )
 
 

@@ -296,9 +296,17 @@ def test_what_the_circuits_do_not_determine_has_no_error_bar_and_no_finding(seed
     assert table.index[np.isinf(table["std"])].tolist() == [("id", "detuning")]
     assert "do not determine" in table.text["id", "detuning"]
     assert np.isinf(estimate.invariant_rates["std"]["H_Z(id)"])
-    assert set(findings.gate) <= {"sx"}
+    assert findings.gate[0] == "sx" and "id" not in set(findings.gate)
     angle = table.loc["sx"].iloc[0]
-    assert abs(angle["value"] - 0.02) < 4 * angle["std"] < 0.1
+    assert abs(angle["value"] - 0.02) < 4 * angle["std"]
+    # The open gate costs the others nothing: they are known as well as without it.
+    rest = GateSet({name: gate for name, gate in target.gates.items() if name != "id"})
+    alone = fit(
+        simulate(truth, circuits[:-2], 1000, seed=seed), rest, fixed_gates=fixed, model="TP"
+    )
+    assert angle["std"] == pytest.approx(alone.calibration["std"]["sx", "angle"], rel=0.1)
+    coherent = [t.gate[t.kind == "coherent"].tolist() for t in (findings, alone.findings)]
+    assert coherent[0] == coherent[1]
 
 
 def test_a_gate_that_is_nothing_like_its_target_spoils_only_its_own_knobs():

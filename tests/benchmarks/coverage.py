@@ -35,7 +35,7 @@ def one_qubit():
 
 
 def two_qubits():
-    study("ibm-cz", 32, 30)
+    study("ibm-cz", 32, 120)
 
 
 def others():
