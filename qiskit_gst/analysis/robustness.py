@@ -81,10 +81,24 @@ class Robustness:
         if is_robust and self.robust is not None:
             return self._about(elements, self.robust)
         scatter = replace(self._beside(self._reported(self._plain, sandwich)), elements=elements)
-        if self.robust is None or not self.diagnosis.bias_is_known:
+        if self.robust is None:
             return WidestErrorBars(elements, scatter.root, (model_based,))
         root = self._about(elements, self.robust).root
+        if not self.diagnosis.bias_is_known:
+            # The residuals give the scatter as far as the probabilities are linear in the elements.
+            gap = root[:, -1]
+            root = np.column_stack([scatter.root, self._swing(gap) * gap])
+            return WidestErrorBars(elements, root, (model_based,))
         return WidestErrorBars(elements, root, (model_based, scatter))
+
+    def _swing(self, change: Array) -> float:
+        """Return the most that a change of the estimate moves a probability, to first order.
+
+        That is half the phase of the circuit, and so about the share by which first order is wrong.
+        """
+        table, elements, step = self._violation.problem.table, self._record.fit.elements, 1e-6
+        moved = table.probabilities(elements + step * change) - table.probabilities(elements)
+        return min(float(np.abs(moved).max()) / step, 1.0)
 
     def _about(self, elements: Array, truer: HessianErrorBars) -> HessianErrorBars:
         """Return the second moment about ``elements`` of a truer fit's distribution."""

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from qiskit_gst.core.basis import Array
+from qiskit_gst.core.second_core import together
 from qiskit_gst.core.triangular import inverse_root
 from qiskit_gst.estimation.gauge_slice import orthonormal
 from qiskit_gst.estimation.problem import Problem
@@ -121,12 +122,19 @@ class Slopes:
             rows = slice(start, start + count)
             table = whole if count >= len(whole) else whole.subset(rows)
             total = None
-            for point, weight in self._points:
-                own = np.broadcast_to(weight, len(whole))[rows, None] * data.kept[rows]
-                part = leading_jacobian(table, point, own)
-                total = part if total is None else total + part
+            for first in range(0, len(self._points), 2):
+                tasks = [
+                    partial(leading_jacobian, table, point, self._weights(weight, rows))
+                    for point, weight in self._points[first : first + 2]
+                ]
+                for part in together(*tasks, worthwhile=count < len(whole)):
+                    total = part if total is None else np.add(total, part, out=total)
             assert total is not None
             yield rows, self.tangent.pull_rows(total)
+
+    def _weights(self, weight: Array | float, rows: slice) -> Array:
+        kept = self._data.kept
+        return np.broadcast_to(weight, len(kept))[rows, None] * kept[rows]
 
 
 class Regression:
@@ -204,18 +212,18 @@ class Regression:
         spreads = np.where(self._left_out[:, None], _FAINT**2 + values, np.maximum(1 - values, 0.1))
         return times(vectors, times(vectors.swapaxes(1, 2), residuals) / np.sqrt(spreads))
 
-    def meat(self, residuals: Array) -> tuple[Array, Array]:
-        """Return the eigenvalues and eigenvectors of Qᵀ r rᵀ Q, summed circuit by circuit.
+    def meat(self, residuals: Array) -> Array:
+        """Return Qᵀ r rᵀ Q, summed circuit by circuit.
 
         This is the middle of the sandwich covariance. It is near 1 if the covariances are right.
         """
         used = self.studentized(residuals) * ~self._left_out[:, None]
         scores = self.pull_by_circuit(used) @ self.root
-        return np.linalg.eigh(scores.T @ scores)
+        return scores.T @ scores
 
     def widened(self, residuals: Array) -> Array:
         """Return ``root``, widened in each direction where the residuals say that it should be."""
-        values, vectors = self.meat(residuals)
+        values, vectors = np.linalg.eigh(self.meat(residuals))
         return self.root @ vectors * np.sqrt(np.maximum(values, 1))
 
 

@@ -79,8 +79,9 @@ def kinship(fit: ExtendedFit) -> float:
 
 def sandwich_root(regression: Regression, residuals: Array) -> Array:
     """Return a root of the elements' covariance that assumes only independent circuits."""
-    values, vectors = regression.meat(residuals)
-    root = regression.root[: regression.slopes.size] @ vectors * np.sqrt(values.clip(0))
+    meat = regression.meat(residuals)
+    meat.flat[:: len(meat) + 1] += 1e-12 * meat.diagonal().max() + 1e-300  # The gauge has none.
+    root = regression.root[: regression.slopes.size] @ np.linalg.cholesky(meat)
     return regression.slopes.tangent.push(root)
 
 
