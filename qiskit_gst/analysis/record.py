@@ -75,6 +75,7 @@ class FitRecord:
         durations: The seconds that each gate takes, where they are known.
         leakage: The three-level fit, if there is one. ``fit`` is then the qubits' part of it.
         error_bars: One of ``ERROR_BAR_KINDS``.
+        compound_gates: Those known to have been played as a delay, or as several instructions.
     """
 
     dataset: Dataset
@@ -92,6 +93,7 @@ class FitRecord:
     durations: dict[str, float] | None = None
     leakage: LeakyFit | None = None
     error_bars: str = "robust"
+    compound_gates: tuple[str, ...] = ()
 
 
 def base_estimator(name: str) -> str:
@@ -154,6 +156,7 @@ def encode_record(record: FitRecord) -> dict[str, Any]:
         "durations": record.durations and dict(record.durations),
         "leakage": record.leakage and record.leakage.encode(),
         "error_bars": record.error_bars,
+        **({"compound_gates": list(record.compound_gates)} if record.compound_gates else {}),
         "projection": record.projection,
         "resampling": record.resampling,
         "samples": None if record.samples is None else record.samples.tolist(),
@@ -215,4 +218,5 @@ def decode_record(value: dict[str, Any]) -> FitRecord:
         checked_durations(value["durations"], target),
         None if value["leakage"] is None else LeakyFit.decode(value["leakage"], layout, model),
         one_of(value["error_bars"], ERROR_BAR_KINDS, "kind of error bars"),
+        tuple(map(str, value.get("compound_gates", ()))),
     )

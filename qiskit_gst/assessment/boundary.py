@@ -24,13 +24,14 @@ from qiskit_gst.assessment.information import (
     unseen_directions,
     with_prior,
 )
-from qiskit_gst.core.basis import Array, dagger
+from qiskit_gst.core.basis import Array, dagger, hamiltonian_generators
 from qiskit_gst.estimation.balance import Paraboloid, balance_point
 from qiskit_gst.estimation.objectives import Likelihood
 from qiskit_gst.estimation.optimization import frame_directions
 from qiskit_gst.estimation.problem import Problem
 from qiskit_gst.estimation.search import error_floor
 from qiskit_gst.forward.gauge_group import project_along
+from qiskit_gst.models.blocks import LinearBlock
 from qiskit_gst.models.cones import Cone, margin
 from qiskit_gst.models.space import ParameterSpace
 
@@ -96,8 +97,38 @@ class Neighbourhood:
         """
         root = self._information.root
         if self._space.cones:
-            root = np.column_stack([root, self._bias()])
+            root = np.column_stack([root, self._free_turns(), self._bias()])
         return self._space.tangent(self._parameters).push(root)
+
+    def _free_turns(self) -> Array:
+        """Return the further scatter of the gates' rotations, which no constraint holds.
+
+        A straight line along a rotation leaves the positive maps, so the barrier's Hessian would
+        limit an angle to the root of the infidelity, however little the counts say of it.
+        """
+        space, point, root = self._space, self._information.parameters, self._information.root
+        layout, springs = space.layout, [np.zeros((space.size, 0))]
+        names = {*layout.free_gates} & {*layout.unitary_gates}
+        starts = {layout.gate_rows(name).start for name in names}
+        gates = {
+            own.start: block.elements(point[own]).reshape(layout.width, -1)
+            for block, own in zip(space.blocks, space.columns, strict=True)
+            if isinstance(block, LinearBlock) and block.rows[0] in starts
+        }
+        for cone in space.cones:
+            for columns, matrix in zip(cone.columns, cone.matrices(point), strict=True):
+                if columns[0] in gates:
+                    turns = hamiltonian_generators(layout.dimension) @ gates[columns[0]]
+                    turns = turns.reshape(len(turns), -1)[:, -len(columns) :]
+                    inverse = np.linalg.inv(matrix)
+                    forces = cone.pull(inverse @ np.tensordot(turns, cone.basis, 1) @ inverse).T
+                    values, vectors = np.linalg.eigh(turns @ forces)
+                    springs.append(np.zeros((space.size, len(turns))))
+                    springs[-1][columns] = forces @ vectors / np.sqrt(values.clip(1e-9))
+        # Woodbury's formula for the covariance without those springs.
+        images = root.T @ np.hstack(springs)
+        shares, vectors = np.linalg.eigh(images.T @ images)
+        return root @ (images @ vectors) / np.sqrt((1 - shares).clip(1e-9))
 
     def _bias(self) -> Array:
         space, point = self._space, self._information.parameters

@@ -30,21 +30,22 @@ class Finding:
     infidelity_std: float = 0.0
 
 
-def ranked(findings: Iterable[Finding]) -> pd.DataFrame:
+def ranked(findings: Iterable[Finding], stochastic: float = 0.0) -> pd.DataFrame:
     """Return findings as a table, the largest first. Each sentence ends with its infidelity.
 
-    ``attrs["coherent_share"]`` is the share of all those infidelities that is coherent.
+    ``attrs["coherent_share"]`` is the share of the coherent ones, beside the gates' whole
+    ``stochastic`` infidelity, significant or not.
     """
-    rows, coherent, total = [], 0.0, 1e-300
+    rows, coherent = [], 0.0
     for found in sorted(findings, key=lambda found: -found.size):
         text, cost, bar = found.text, found.infidelity, found.infidelity_std
         if cost is not None:
-            coherent, total = coherent + cost * (found.kind == "coherent"), total + cost
+            coherent += cost * (found.kind == "coherent")
             rounded = f"{cost:.1e}".replace("e-0", "e-")
             text += f": infidelity {with_error(cost, bar, scientific=True) if bar else rounded}"
         rows.append((found.gate, found.kind, found.size, text))
     table = pd.DataFrame(rows, columns=["gate", "kind", "size", "text"])
-    table.attrs["coherent_share"] = float(coherent / total)
+    table.attrs["coherent_share"] = float(coherent / (coherent + stochastic + 1e-300))
     return table
 
 

@@ -70,6 +70,8 @@ class LabTables:
         needed = -ndtri(0.005 / max(tests, 1))
         coherent = coherent_findings(knobs, self._angles, self.durations, needed)
         lost = [name for name in self._rates if name not in sound and not self._is_open(name)]
+        d = self.layout.dimension
+        stochastic = d / (d + 1) * sum(max(float(decay.total.value), 0) for decay in sound.values())
         return ranked(
             [
                 *(
@@ -77,8 +79,9 @@ class LabTables:
                     for name in lost
                 ),
                 *(finding for finding in coherent if finding.gate in sound),
-                *stochastic_findings(sound, self.layout.dimension, self.durations, needed),
-            ]
+                *stochastic_findings(sound, d, self.durations, needed),
+            ],
+            stochastic,
         )
 
     def knobs(self) -> list[tuple[Knob, float, float]]:

@@ -61,7 +61,9 @@ class Measured:
         """The error bars. That of a value which the circuits do not determine is infinite."""
         deviations, unseen, gradient = np.split(self.data, self.ends, axis=-1)
         hidden = (unseen**2).sum(axis=-1) > _UNSEEN_SHARE**2 * (gradient**2).sum(axis=-1)
-        return np.where(hidden, np.inf, np.linalg.norm(deviations[..., 1:], axis=-1))[()]
+        # Along an unseen direction the truth may be an element's whole size away.
+        variance = (deviations[..., 1:] ** 2).sum(axis=-1) + (unseen**2).sum(axis=-1)
+        return np.where(hidden, np.inf, np.sqrt(variance))[()]
 
     @property
     def score(self) -> Array:

@@ -47,6 +47,12 @@ class Layer:
         """The number of bits in the gate's result."""
         return max(self.clbits, default=-1) + 1
 
+    @property
+    def is_compound(self) -> bool:
+        """Whether this is other than one instruction on each busy qubit: several, or a delay."""
+        wires = [w for op, own in self.steps if op.name not in ("delay", "barrier") for w in own]
+        return not wires or len(set(wires)) < len(wires)
+
     def as_circuit(self, width: int) -> QuantumCircuit:
         """Return the steps as a circuit on the experiment's qubits."""
         return as_circuit(self.steps, width, self.clbits)

@@ -123,7 +123,7 @@ def _knobs(layout: Layout) -> Iterator[Direction]:
             continue  # These would need a one-qubit pulse to entangle.
         weight = 1.0 if knob.control.kind in _RESTLESS else _QUIET if knob.named else _UNNAMED
         yield Direction(
-            f"the {knob.name} of {knob.gate}",
+            f"the {knob.name.replace('rotation_', 'rotation about ')} of {knob.gate}",
             "knob",
             weight,
             _slots(layout, [knob.gate]),
@@ -215,7 +215,7 @@ def _readout(layout: Layout) -> Iterator[Direction]:
                 flips[bit, [other, row], row] = 1, -1
             where, end = (f" of qubit {qubit}", f"_{qubit}") if bits > 1 else (of, "")
             for bit, flip in enumerate(flips):
-                words = f"the readout's P({1 - bit}|{bit}){where}"
+                words = f"the readout's P({1 - bit} given {bit}){where}"
                 label = (name, f"p{1 - bit}_given_{bit}{end}")
                 yield Direction(words, "readout", 0.5, (), flip, label)
             yield Direction(f"the readout error{where}", "readout", 1.0, (), flips[0] + flips[1])

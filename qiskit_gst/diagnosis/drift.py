@@ -42,7 +42,8 @@ class Drift:
         """By gate and knob: ``rms`` about the mean, ``rms_std``, ``p_value`` and ``detected``.
 
         A p-value allows for the search over all the knobs, and for the others that drift. The
-        first knob is detected below 0.01, and any further one below 0.001.
+        first knob is detected below 0.01, and any further one below 0.001. Where none is
+        detected, ``rms`` is what could hide, and its error bar reaches zero.
         """
         return self._table.copy()
 
@@ -94,7 +95,9 @@ def drift_of(
     for direction, track in tracks.items():
         label = direction.label or ("", "")
         detected = track.leverage is not None and track.p_value < LEVELS["drift"]
-        found[label] = (*rms_of(track, timeline.weights), track.p_value, detected)
+        rms, rms_std = rms_of(track, timeline.weights)
+        # What is not known of a history adds to its rms, so with no drift that is all there is.
+        found[label] = (rms, rms_std if detected else rms, track.p_value, detected)
         mean, bar = means.get(label, (0.0, 0.0))
         bars = np.sqrt(track.covariance.diagonal().clip(0) + bar**2)
         columns = {"time": timeline.times, "value": mean + track.values, "std": bars}

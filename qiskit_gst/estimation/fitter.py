@@ -92,6 +92,12 @@ class Fitter:
     def _repeats(self) -> Array:
         return self.used.table.gate_counts.max(axis=0)[: len(self.problem.layout.free_gates)]
 
+    @cached_property
+    def _inertia(self) -> float:
+        """Keeps a gate from straying where no circuit looks, and dragging the gauge along."""
+        complete = isinstance(self.inversion, Inversion)
+        return 0.0 if complete else _INERTIA * float(np.median(self.used.shots))
+
     def _standard(self, tp_elements: Array) -> Array:
         """Return a TP gate set in the default gauge, where smaller models are to be found."""
         ideal = self.problem.layout.ideal
@@ -100,7 +106,9 @@ class Fitter:
     def staged(self, *, pinned: bool = False, matrix: Array | None = None) -> StagedFit:
         """Return the optimiser of the model."""
         frame = frame_directions(self.space) if pinned else None
-        return StagedFit(self.space, self.used, self.estimator == "chi2", frame, matrix)
+        return StagedFit(
+            self.space, self.used, self.estimator == "chi2", frame, matrix, inertia=self._inertia
+        )
 
     @np.errstate(over="ignore", invalid="ignore")  # A trial step may overflow a deep circuit.
     def run(
@@ -119,12 +127,10 @@ class Fitter:
             return Fit(fix_gauge(elements), converged)
         seed = self.inversion.elements if isinstance(self.inversion, Inversion) else None
         seed = seed if start is None else self._standard(start)
-        climber = StagedFit(self.tp_space, self.used, self.estimator == "chi2")
-        if not isinstance(self.inversion, Inversion):
-            # A gate that strays where no circuit looks would drag the gauge along, and with it the
-            # error bars of every other gate.
-            climber.inertia = _INERTIA * float(np.median(self.used.shots))
-        tp = search_tp(climber, seed)
+        chi_squared = self.estimator == "chi2"
+        tp = search_tp(
+            StagedFit(self.tp_space, self.used, chi_squared, inertia=self._inertia), seed
+        )
         tp_elements = self.tp_space.elements(tp.parameters)
         if self.model != TP:
             tp_elements = self._standard(tp_elements)

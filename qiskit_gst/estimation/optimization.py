@@ -77,7 +77,7 @@ class Optimization:
         objective: The function of their probabilities.
         matrix: The objective's Gauss-Newton matrix near the start, if one is at hand.
         pinned: Rows A, to hold A (θ - θ_ideal) at zero.
-        inertia: The least curvature that an unconstrained step assumes in any direction.
+        inertia: The least curvature that a step assumes in any direction.
         renew: Gives a better matrix at some elements, for less than a rebuild. It is used once.
 
     Attributes:
@@ -172,7 +172,9 @@ class Optimization:
         elif rebuild or self.matrix is None:
             elements = self.space.elements(parameters)
             self.matrix = curvature_matrix(self.space, self.table, self.objective, elements)
-        return self.space.tangent(parameters).sandwich(self.matrix)
+        tangent = self.space.tangent(parameters)
+        hessian = tangent.sandwich(self.matrix)
+        return tangent.with_metric(hessian, self._inertia) if self._inertia else hessian
 
     def _sprung(self, hessian: Array) -> Array:
         return hessian if self._spring is None else hessian + self._spring[0]
@@ -181,9 +183,7 @@ class Optimization:
         """Return the Hessian's upper triangle, stiffened so that steps avoid the gauge."""
         hessian = self._hessian(parameters, rebuild)
         gauge = self.space.gauge_directions(parameters, self.space.generators)
-        hessian = stiffened(hessian, gauge * np.sqrt(np.median(hessian.diagonal()) / 10))
-        hessian.flat[:: len(hessian) + 1] += self._inertia
-        return self._sprung(hessian)
+        return self._sprung(stiffened(hessian, gauge * np.sqrt(np.median(hessian.diagonal()) / 10)))
 
     def chart(self, parameters: Array, trusted: bool) -> Chart:
         """Return a model in which the gauge part of a step is an exact similarity transform."""

@@ -13,6 +13,7 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentConfig, ExperimentData
 
+from qiskit_gst.core import foreign
 from qiskit_gst.core.checks import Seed, checked_qubits, instance, listing, no_more_options, one_of
 from qiskit_gst.devices.backends import Device
 from qiskit_gst.exceptions import GSTError, public, warn
@@ -147,6 +148,7 @@ class DeviceTomography(PlannedExperiment):
 
 
 def _result_rows(data: ExperimentData) -> list[Any]:
+    foreign.mend_empty_results(data)
     rows = data.analysis_results(dataframe=True).to_dict("records")
     return rows + [row for child in data.child_data() for row in _result_rows(child)]
 

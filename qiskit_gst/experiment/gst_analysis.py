@@ -91,8 +91,8 @@ class GateSetTomographyAnalysis(JobAnalysis):
         gaps: Gaps,
     ) -> tuple[list[Any], list[Any]]:
         recorded, groups = RecordedCounts(records), description["groups"]
-        durations = description.get("durations") or [None] * len(groups)  # Format 1 had none.
-        groups = [group | {"durations": own} for group, own in zip(groups, durations, strict=True)]
+        for key in {"durations", "compound_gates"} & description.keys():  # Format 1 had neither.
+            groups = [g | {key: own} for g, own in zip(groups, description[key], strict=True)]
         if recorded.unlabelled and not recorded.sources:
             raise GSTError(without_metadata(recorded.unlabelled))
         options = {name: self.options[name] for name in _FIT_OPTIONS}, self.options.error_bars

@@ -110,6 +110,11 @@ class JobAnalysis(BaseAnalysis):
 
         The arguments are ``BaseAnalysis.run``'s.
         """
+        if "component_metadata" in experiment_data.metadata:
+            raise GSTError(
+                "The data are from a composite experiment, so use its own analysis. For other "
+                "options, first call composite.analysis.set_options(..., broadcast=True)."
+            )
         # A job that raised stays on record, and would cancel every later analysis of this object.
         futures = foreign.job_futures(experiment_data).values()
         if any(f.done() and not f.cancelled() and f.exception() for f in futures):

@@ -17,11 +17,14 @@ from qiskit_gst.assessment.controls import rotation_angles
 from qiskit_gst.assessment.knobs import Knob
 from qiskit_gst.core import basis
 from qiskit_gst.core.basis import Array, dagger
+from qiskit_gst.core.checks import listing
+from qiskit_gst.devices.native import standard_instructions
 from qiskit_gst.experiment.frame_changes import rz, z_dressing
 
 _SX, _SWAP = SXGate().to_matrix(), SwapGate().to_matrix()
 # A knob is worth a mention at this many error bars.
 _SIGNIFICANT = 3.5
+_COMPOUND = "It is left as it is, since a delay or several instructions were played for that gate."
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,16 +59,18 @@ class MeasuredGates:
         self.uncancelled: list[str] = []
         # A qubit's own estimate is more precise than a pair's, so it goes first.
         for qubits in sorted(estimates, key=len):
-            lab, target = derived(estimates[qubits]).lab, estimates[qubits].target.gates
-            for own, gate in _instructions(qubits, target, lab.unitaries()):
+            behind, target = derived(estimates[qubits]), estimates[qubits].target.gates
+            lab, compound = behind.lab, behind.record.compound_gates
+            reals = {name: real for name, real in lab.unitaries().items() if name not in compound}
+            for own, gate in _instructions(qubits, target, reals):
                 self._add(own, gate)
             where = f"Qubit{'s' * (len(qubits) > 1)} {', '.join(map(str, qubits))}"
-            self.uncancelled += [
-                f"{where}: {sentence(knob, value, bar)}. {remark}"
-                for knob, value, bar in lab.knobs()
-                if (np.isinf(bar) and knob.named) or abs(value) > np.fmax(_SIGNIFICANT * bar, 1e-6)
-                if (remark := _remark(knob, target[knob.gate], bar))
-            ]
+            self.uncancelled += [f"{where}: {text}" for text in _ambiguities(target, list(reals))]
+            for knob, value, bar in lab.knobs():
+                if (np.isinf(bar) and knob.named) or abs(value) > np.fmax(_SIGNIFICANT * bar, 1e-6):
+                    remark = _remark(knob, target[knob.gate], bar)
+                    if remark := _COMPOUND if knob.gate in compound else remark:
+                        self.uncancelled.append(f"{where}: {sentence(knob, value, bar)}. {remark}")
 
     def _add(self, qubits: tuple[int, ...], gate: MeasuredGate) -> None:
         known = self._gates.setdefault(qubits, [])
@@ -90,6 +95,17 @@ class MeasuredGates:
                 found = [gate for gate in known if gate.name == operation.name]
             self._matches[key] = min(found, key=lambda g: g.name != operation.name, default=None)
         return self._matches[key]
+
+
+def _ambiguities(target: Mapping[str, Array], names: list[str]) -> Iterator[str]:
+    """Name the gates that share a matrix, if no instruction's name chooses among them."""
+    for name in names:
+        alike = [other for other in names if np.allclose(target[other], target[name])]
+        if alike[1:] and alike[0] == name and standard_instructions().keys().isdisjoint(alike):
+            yield (
+                f"{listing(alike)} have the same ideal matrix, and an instruction with that matrix "
+                f"is taken to be {name!r}. To choose another, name it after the instruction."
+            )
 
 
 def _same(first: Array, second: Array) -> bool:

@@ -100,6 +100,13 @@ class Plan:
         }
         return known if len(known) == len(self.layers) and any(known.values()) else None
 
+    @property
+    def compound_gates(self) -> list[str]:
+        """The free gates that are played as a delay, or as several instructions."""
+        return [
+            k for k, own in self.layers.items() if own.is_compound and k not in self.fixed_gates
+        ]
+
     def result_widths(self, index: int) -> list[int]:
         """Return the number of bits in each result of a circuit, in time order."""
         if index >= len(self.sequences):

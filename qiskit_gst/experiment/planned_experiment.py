@@ -181,6 +181,7 @@ class PlannedExperiment(JobExperiment):
                 for plan in self._designed_plans()
             ],
             "durations": [plan.durations for plan in self._plans],
+            "compound_gates": [plan.compound_gates for plan in self._plans],
         }
 
 

@@ -91,6 +91,8 @@ def analyse(
             options["fixed_gates"] = group["fixed_gates"]
         options["durations"] = group.get("durations")
         estimate = fit(dataset, _target(json.dumps(group["target"])), **options, _diagnoses=True)
+        if compound := tuple(group.get("compound_gates", ())):
+            estimate = estimate._changed(compound_gates=compound)
         return Outcome(estimate, _rows(estimate, error_bars), list(estimate.caveats))
     except Exception as error:  # Inside a composite, an exception would vanish with its rows.
         return Outcome.failed(error, estimate)

@@ -42,7 +42,7 @@ def layout(view: CrosstalkView) -> dict[int, Array]:
 def _spread_out(view: CrosstalkView) -> Array:
     """Match the qubits' distances to those along the couplers, by stress majorization."""
     count, number = len(view.qubits), {qubit: k for k, qubit in enumerate(view.qubits)}
-    ends = np.array([[number[a], number[b]] for a, b in view.links], int).reshape(-1, 2).T
+    ends = np.array([[number[a], number[b]] for a, b in view.links], np.int32).reshape(-1, 2).T
     steps = shortest_path(
         coo_array((np.ones(len(view.links)), ends), (count, count)).tocsr(), directed=False
     )

@@ -17,6 +17,8 @@ GAUGE_NOTE = (
     "Some errors are relative: only the gauge decides which gate's infidelity they count in. "
     f'"{GAUGE_COLUMN}" gives the range.'
 )
+# The diamond distance of a rotation by 30°, which is more likely a wrong target than a wrong knob.
+_FAR = 0.26
 _MOST_KNOBS = 12
 _MOST_OTHERS = 6
 _MOST_RATES = 40
@@ -27,13 +29,13 @@ def advice(findings: pd.DataFrame) -> str:
     kinds = set(findings["kind"])
     if not kinds:
         return findings.attrs.get("missing") or "No gate error stands clear of its error bar."
-    if "other" in kinds:
+    if "other" in kinds or (findings["size"][findings["kind"] == "coherent"] > _FAR).any():
         return "A gate is far from its target. Check the target first."
     if "coherent" not in kinds:
         return "No knob is measurably wrong, so calibration is unlikely to help."
     share = findings.attrs["coherent_share"]
     amount = "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"
-    return f"Wrong knobs, which calibration can mend, cause {amount} of the infidelity found."
+    return f"Wrong knobs, which calibration can mend, cause {amount} of the gates' infidelity."
 
 
 def wrong_knobs(findings: pd.DataFrame) -> list[str]:

@@ -59,7 +59,7 @@ def _clauses(row: Any) -> Iterator[str]:
         return small(row[figure], row[f"{figure}_std"])
 
     measures, resets = has("flip_probability"), has("p1_after_0") or has("p1_after_1")
-    chances = {"p1_given_0": "P(1|0)", "p0_given_1": "P(0|1)"}
+    chances = {"p1_given_0": "P(1 given 0)", "p0_given_1": "P(0 given 1)"}
     if resets:
         chances |= {"p1_after_0": "ends as 1 from 0", "p1_after_1": "ends as 1 from 1"}
     else:

@@ -4,11 +4,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
+from qiskit_gst.core.timed import TimedDataset
 from qiskit_gst.report import lab_terms, mid_circuit
 from qiskit_gst.report.diagnosis import diagnosis_lines, diagnosis_section
 from qiskit_gst.report.leakage import leakage_lines, leakage_section
 from qiskit_gst.report.sections import Section
 from qiskit_gst.report.view import EstimateView
+
+_MISREAD = (
+    "The model is rejected, so these figures are in doubt. If level 2 mostly reads as 1, fit again "
+    'with leaked_readout="1".'
+)
+_UNTIMED = "A fit of leakage does not test for drift. To use the times, fit with leakage=False."
 
 
 @dataclass(frozen=True)
@@ -36,7 +43,12 @@ def topics(estimate: EstimateView) -> Iterator[Topic]:
 
     if (leaks := estimate.leakage) is not None:
         shown = partial(leakage_section, leaks, estimate.leakage_by_depth, estimate.fixed_gates)
-        yield Topic("Leakage", leakage_lines(leaks, estimate.fixed_gates), shown)
+        lines = leakage_lines(leaks, estimate.fixed_gates)
+        if estimate.goodness_of_fit.rejected:
+            lines.append(_MISREAD)
+        if isinstance(estimate.dataset, TimedDataset):
+            lines.append(_UNTIMED)
+        yield Topic("Leakage", lines, shown)
     found, rejected = (estimate.diagnosis, estimate._drift), estimate.goodness_of_fit.rejected
     if rejected or estimate.diagnosis["p_value"].notna().any():
         title, lines = diagnosis_lines(*found, rejected=rejected)

@@ -1,4 +1,6 @@
 import re
+import warnings
+from itertools import product
 
 import numpy as np
 import pytest
@@ -6,7 +8,7 @@ from qiskit.circuit.library import CXGate, ECRGate, RZZGate, XGate
 from qiskit.quantum_info import random_unitary
 from scipy.linalg import expm
 
-from qiskit_gst import GateSet, GSTError, GSTWarning, fit, simulate
+from qiskit_gst import GateSequence, GateSet, GSTError, GSTWarning, fit, simulate
 from qiskit_gst.assessment.knobs import knobs_of
 from qiskit_gst.core.basis import hamiltonian_generators
 from qiskit_gst.forward.layout import Layout
@@ -316,3 +318,30 @@ def test_a_gate_that_is_nothing_like_its_target_spoils_only_its_own_knobs():
     assert lab.calibration().value["x"].isna().all()
     assert lab.calibration().value["sx", "angle"] == pytest.approx(0.02)
     assert lab.findings().text[0] == "x is nothing like its target"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_positivity_does_not_narrow_the_error_bar_of_an_angle(seed):
+    target = GateSet.ideal({"x": pulse(QUARTER), "z": turn(Z=QUARTER)})
+    truth = target.with_noise(depolarization=1e-4, spam_error=0.02)
+    # An echo shows that z barely decays, and hides its angle.
+    circuits = [
+        GateSequence(["x"] * before, germ, 4**k, ["x"] * after)
+        for germ in (["x"], ["z", "x", "x"] * 2)
+        for k, before, after in product(range(5), range(2), range(2))
+    ]
+    with warnings.catch_warnings(action="ignore", category=GSTWarning):
+        rates = fit(simulate(truth, circuits, 1000, seed=seed), target).error_generators
+    assert rates.rate_std["z", "H", "Z"] > 0.1
+    assert rates.rate_std["x", "H", "X"] < 1e-3
+
+
+def test_advice_weighs_knobs_against_all_the_infidelity_and_doubts_a_far_target():
+    target, fixed, design = setting("ibm", 16)
+    for angle, words in ((0.02, "Wrong knobs"), (0.6, "Check the target first")):
+        truth = device("ibm", {"sx": pulse(QUARTER + angle)})
+        estimate = fit(simulate(truth, design, 1000, seed=0), target, fixed_gates=fixed)
+        assert words in str(estimate)
+        table = estimate.metrics
+        share = table.coherent_infidelity.sum() / table.process_infidelity.sum()
+        assert estimate.findings.attrs["coherent_share"] == pytest.approx(share, rel=0.15)

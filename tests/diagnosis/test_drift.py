@@ -63,6 +63,7 @@ def test_a_steady_device_shows_no_drift_even_with_some_times_missing():
     drift = fitted(bench, timed).drift
     assert not drift.detected
     assert drift.table.loc[("sx", "angle"), "rms"] < 3e-4
+    assert (drift.table["rms"] < 2 * drift.table["rms_std"]).all()
     with pytest.raises(GSTError, match="Choose from 'angle'"):
         drift.trajectory("sx", "colour")
 

@@ -1,10 +1,11 @@
+import pickle
 from functools import cache
 
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Gate, Parameter
-from qiskit.circuit.library import ECRGate, UnitaryGate
+from qiskit.circuit.library import ECRGate, IGate, RZGate, SXGate, UnitaryGate, XGate
 from qiskit.quantum_info import Operator, Statevector, random_unitary
 from qiskit.transpiler import PassManager
 from qiskit_aer import AerSimulator
@@ -13,7 +14,10 @@ from qiskit_aer.noise import NoiseModel, coherent_unitary_error
 from qiskit_gst import (
     CrosstalkSimulator,
     Dataset,
+    Design,
     DeviceTomography,
+    GateSet,
+    GateSetTomography,
     GSTError,
     GSTWarning,
     fit,
@@ -74,7 +78,7 @@ def random_circuit(width, seed, entangler="cz", layers=10):
 def pulses(circuit):
     """Return everything but rz, on each qubit."""
     steps = [step for step in circuit.data if step.name != "rz"]
-    return [[step for step in steps if qubit in step.qubits] for qubit in circuit.qubits]
+    return [[(s.name, s.qubits, s.params) for s in steps if q in s.qubits] for q in circuit.qubits]
 
 
 def gain(compensate, circuits, real):
@@ -246,3 +250,34 @@ def test_a_crosstalk_estimate_cancels_detuning_and_the_shifts_of_neighbours():
         ramsey.sx(0)
     with pytest.raises(GSTError, match="timing"):
         compensate(ramsey)
+
+
+def test_a_gate_of_several_instructions_does_not_pass_for_one_with_its_matrix():
+    noise = NoiseModel(basis_gates=["sx", "x", "rz", "id"])
+    for name, angle in (("x", 0.05), ("id", 0.01)):
+        noise.add_all_qubit_quantum_error(coherent_unitary_error(turn(Z=angle)), name)
+    two, wait = QuantumCircuit(1), QuantumCircuit(1)
+    two.sx([0, 0])
+    wait.id([0] * 10)
+    gates = {"sx": SXGate(), "rz": RZGate(QUARTER), "two": two, "pi": XGate(), "wait": wait}
+    experiment = GateSetTomography([0], gates, AerSimulator(noise_model=noise), max_depth=8)
+    experiment.analysis.set_options(plot=False)
+    estimate = experiment.run(seed_simulator=0).block_for_results().artifacts("gst_estimate").data
+    flip, idle = QuantumCircuit(1), QuantumCircuit(1)
+    flip.sx(0), flip.barrier(), flip.x(0), flip.barrier(), flip.sx(0), flip.rz(1, 0), flip.sx(0)
+    idle.id(0)
+    real = {("x", 0): turn(Z=0.05) @ XGate().to_matrix()}
+    for found in (estimate, pickle.loads(pickle.dumps(estimate))):
+        compensate = CompensateErrors(found)
+        assert gain(compensate, [flip], real) > 5
+        assert compensate(idle) == idle
+        (left,) = compensate.uncancelled
+        assert "wait has a detuning" in left and "several instructions" in left
+
+
+def test_gates_that_only_their_matrix_could_tell_apart_are_named():
+    gates = {"sx": SXGate(), "rz": RZGate(QUARTER), "short": IGate(), "long": IGate()}
+    target = GateSet.ideal(gates)
+    design = Design.create(target, max_depth=2, fixed_gates=["rz"])
+    counts = simulate(target.with_noise(spam_error=0.02), design, 1000, seed=0)
+    assert "taken to be 'short'" in str(CompensateErrors(fit(counts, target, fixed_gates=["rz"])))

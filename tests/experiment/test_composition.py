@@ -1,14 +1,28 @@
 """GST inside the library's composite experiments."""
 
+import json
 import warnings
 
 import pytest
 from qiskit.primitives import BackendSamplerV2
-from qiskit_experiments.framework import BatchExperiment, ParallelExperiment
+from qiskit_experiments.framework import (
+    BatchExperiment,
+    ExperimentDecoder,
+    ExperimentEncoder,
+    ParallelExperiment,
+)
 from qiskit_experiments.library import T1, StandardRB
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from qiskit_gst import Dataset, DeviceTomography, GateSetTomography, GSTError, GSTWarning
+from qiskit_gst import (
+    CrosstalkSimulator,
+    Dataset,
+    DeviceTomography,
+    GateSetTomography,
+    GateSetTomographyAnalysis,
+    GSTError,
+    GSTWarning,
+)
 from tests.experiment.simulators import (
     aer,
     asymmetric_model,
@@ -110,3 +124,18 @@ def test_a_sampler_with_independent_shots_raises_no_alarm():
         data = finish(ParallelExperiment([gst(0), gst(1)], backend), sampler=sampler, shots=500)
     assert not [warning for warning in caught if warning.category is GSTWarning]
     assert set(data.analysis_results(dataframe=True).quality) == {"good"}
+
+
+def test_a_composite_is_tabled_after_json_and_refitted_only_by_its_own_analysis():
+    backend = CrosstalkSimulator(FakeManilaV2())
+    batch = BatchExperiment(
+        [gst(0, max_depth=2), gst(1, max_depth=2)], backend, flatten_results=False
+    )
+    data = batch.run(backend_run=True, shots=1000, seed_simulator=0).block_for_results()
+    loaded = json.loads(json.dumps(data, cls=ExperimentEncoder), cls=ExperimentDecoder)
+    assert DeviceTomography.table(loaded).index.equals(DeviceTomography.table(data).index)
+    with pytest.raises(GSTError, match="composite experiment, so use its own analysis"):
+        GateSetTomographyAnalysis().run(data, model="TP")
+    batch.analysis.set_options(model="TP", broadcast=True)
+    parts = batch.analysis.run(data).block_for_results().child_data()
+    assert [part.artifacts("gst_estimate").data.model for part in parts] == ["TP", "TP"]

@@ -117,6 +117,8 @@ class CrosstalkSimulator(BackendV2):
     @one_blas_thread()
     def run(self, run_input: QuantumCircuit | Sequence[QuantumCircuit], **options: Any) -> JobV1:
         """Simulate native circuits that measure last, with ``shots`` and ``seed_simulator``."""
+        if options.pop("meas_level", 2) != 2:  # qiskit-experiments always gives it.
+            raise GSTError("CrosstalkSimulator gives classified outcomes only: meas_level 2.")
         # These two say how long the run would take on hardware.
         no_more_options(
             options.keys() - {*self.options, "rep_delay", "init_qubits"}, "CrosstalkSimulator.run"
