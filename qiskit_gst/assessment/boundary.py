@@ -37,6 +37,8 @@ from qiskit_gst.models.space import ParameterSpace
 
 # A barrier this weak is felt only by the constraints that hold the fit back.
 _ACTIVE_MU = 0.01
+# What is left of a freed rotation's curvature. With less, the gauge leaks into the knobs.
+_LEAST_SHARE = 1e-3
 
 
 class Neighbourhood:
@@ -128,7 +130,7 @@ class Neighbourhood:
         # Woodbury's formula for the covariance without those springs.
         images = root.T @ np.hstack(springs)
         shares, vectors = np.linalg.eigh(images.T @ images)
-        return root @ (images @ vectors) / np.sqrt((1 - shares).clip(1e-9))
+        return root @ (images @ vectors) / np.sqrt((1 - shares).clip(_LEAST_SHARE))
 
     def _bias(self) -> Array:
         space, point = self._space, self._information.parameters
