@@ -10,7 +10,7 @@ def collector_paused() -> Iterator[None]:
     """Put off collections, for a short task. Also works as a decorator.
 
     Thousands of new circuits or records would set off full ones, which free nothing and, with
-    Qiskit loaded, take a fifth of a second each.
+    Qiskit loaded, take a fifth of a second each. Time would also grow faster than a file's rows.
     """
     running = gc.isenabled()
     gc.disable()

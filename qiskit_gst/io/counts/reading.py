@@ -1,11 +1,9 @@
 """Reading a count file, in whichever format it is."""
 
-import gc
 import os
 import re
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,6 +11,7 @@ from typing import Any
 
 from qiskit_gst.core.checks import instance, no_more_options, one_of, whole_number
 from qiskit_gst.core.dataset import Dataset
+from qiskit_gst.core.garbage import collector_paused
 from qiskit_gst.exceptions import GSTError, public
 from qiskit_gst.io.atomic import PathLike, as_path
 from qiskit_gst.io.counts.archives import Allowance, decompressed, is_zip, member_blocks, open_zip
@@ -84,7 +83,7 @@ def read_dataset(
     if name is not None:
         instance(name, str, "name")
     whole, build = _opened(path, columns, swap_outcomes, reverse_qubits, times, bit_order, decimal)
-    with _collector_paused():
+    with collector_paused():
         return build(*select(whole, name))
 
 
@@ -103,7 +102,7 @@ def read_datasets(
     The options are those of ``read_dataset``.
     """
     whole, build = _opened(path, columns, swap_outcomes, reverse_qubits, times, bit_order, decimal)
-    with _collector_paused():
+    with collector_paused():
         return {
             name or stem(as_path(path).name): build(source, rows)
             for name, source, rows in every_data_set(whole)
@@ -133,18 +132,6 @@ def _opened(
 
     read = _folder if os.path.isdir(file) else _file
     return FilePart(str(file), partial(read, file, request)), build
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Rows form no cycles, and searching them for some makes time grow faster than the file."""
-    running = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if running:
-            gc.enable()
 
 
 def _folder(folder: Path, request: ReadOptions) -> Found:
